@@ -1,0 +1,1 @@
+"""A limited-memory BFGS trust-region optimizer in JAX."""
