@@ -1,0 +1,70 @@
+"""A branch for work that is seldom needed, which stays cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxtrs import _vectors as vectors
+
+T = TypeVar("T")
+
+_GROUPS = 16
+_SMALLEST_GROUP = 8
+
+
+def when(needed: Array, work: Callable[..., T], value: T, *operands: Any) -> T:
+    """`work(value, *operands)` if `needed`, and otherwise `value`.
+
+    `lax.cond` would copy `value` when there is nothing to do, and under `vmap` would do the
+    work for every member. Here only the members in need are gathered, a group at a time.
+    `work` must take all its arrays as arguments.
+    """
+
+    def once(needed: Array, value: T, operands: tuple[Any, ...]) -> T:
+        def body(carry: tuple[Array, T]) -> tuple[Array, T]:
+            return jnp.zeros_like(carry[0]), work(carry[1], *operands)
+
+        return lax.while_loop(lambda carry: carry[0], body, (needed, value))[1]
+
+    def in_groups(members: int, batched: list[Any], *arguments: Any) -> tuple[T, Any]:
+        def spread(is_batched: bool, leaf: Array) -> Array:
+            return leaf if is_batched else jnp.broadcast_to(leaf, (members, *leaf.shape))
+
+        needed, value = jax.tree.map(spread, tuple(batched[:2]), arguments[:2])
+        operands, axes = arguments[2], jax.tree.map(lambda b: 0 if b else None, batched[2])
+        width = max(members // _GROUPS, _SMALLEST_GROUP)
+        if members <= width or any(map(vectors.on_mesh, jax.tree.leaves(arguments))):
+            value = jax.vmap(once, (0, 0, axes))(needed, value, operands)
+        else:
+            value = _gathered(work, width, needed, value, operands, batched[2], axes)
+        return value, jax.tree.map(lambda _: True, value)
+
+    branch = custom_vmap(once)
+    branch.def_vmap(in_groups)
+    return branch(needed, value, operands)
+
+
+def _gathered(
+    work: Callable[..., T],
+    width: int,
+    needed: Array,
+    value: T,
+    operands: tuple[Any, ...],
+    batched: Any,
+    axes: Any,
+) -> T:
+    def next_group(carry: tuple[Array, T]) -> tuple[Array, T]:
+        waiting, value = carry
+        (group,) = jnp.nonzero(waiting, size=width, fill_value=waiting.size)
+        # Spare places repeat a member in need: another could make `work` run for longer.
+        source = jnp.where(group < waiting.size, group, group[0])
+        inputs = jax.tree.map(lambda b, leaf: leaf[source] if b else leaf, batched, operands)
+        done = jax.vmap(work, (0, *axes))(jax.tree.map(lambda leaf: leaf[source], value), *inputs)
+        value = jax.tree.map(lambda old, new: old.at[group].set(new, mode="drop"), value, done)
+        return waiting.at[group].set(False, mode="drop"), value
+
+    return lax.while_loop(lambda carry: carry[0].any(), next_group, (needed, value))[1]

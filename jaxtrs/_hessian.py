@@ -1,0 +1,67 @@
+"""The L-BFGS Hessian that a memory defines, in its compact form.
+
+    H = α (I − V W Vᵀ),    W⁻¹ = [[A, L], [Lᵀ, −E]]
+
+L is the strictly lower triangle of B. Since the stored vectors have length one, E is the
+diagonal matrix of α / αᵢ, and α stands outside. The other symbols are those of `_memory`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrs import _memory
+from jaxtrs import _vectors as vectors
+from jaxtrs._memory import Memory
+from jaxtrs._vectors import Vector, matmul
+
+
+def square(P: Array) -> Array:
+    """A matrix of four LM × LM blocks, as an ordinary one."""
+    return P.reshape(2 * P.shape[1], -1)
+
+
+def W_inverse(memory: Memory) -> Array:
+    A = memory.P[0, :, 0] + jnp.diag(~memory.filled)
+    L = jnp.tril(memory.P[0, :, 1], -1)
+    return jnp.block([[A, L], [L.T, -jnp.diag(_E(memory))]])
+
+
+def solve_unshifted(memory: Memory, u: Array) -> Array:
+    """(W⁻¹ − P)⁻¹u. That matrix is −[[0, R], [Rᵀ, E + C]], so R⁻¹ is all it takes."""
+    v2 = -matmul(memory.R_inverse, u[0])
+    v1 = -matmul(u[1] + _E(memory) * v2 + matmul(memory.P[1, :, 1], v2), memory.R_inverse)
+    return jnp.stack([v1, v2])
+
+
+def inverse_times(memory: Memory, v: Vector) -> Vector:
+    """H⁻¹v."""
+    weights = solve_unshifted(memory, _memory.project(memory, v))
+    return vectors.times(1 / memory.alpha, vectors.add(v, _memory.combine(memory, weights)))
+
+
+def times_W(memory: Memory, p: Array) -> Array:
+    return jnp.linalg.solve(W_inverse(memory), p.ravel()).reshape(p.shape)
+
+
+def columns(memory: Memory) -> Vector:
+    """V with its rows oldest first, and zeros for the empty pairs."""
+    slots = memory.slot(jnp.arange(memory.limit))
+
+    def in_order(rows: Array) -> Array:
+        filled = jax.lax.broadcast_in_dim(memory.filled, rows[:, :-1].shape, (1,))
+        return jnp.where(filled, rows[:, slots], 0)
+
+    return vectors.each(in_order, memory.V)
+
+
+def dense(memory: Memory) -> Array:
+    """H as an n × n matrix, over the blocks of a vector laid end to end (Algorithm 1)."""
+    blocks = jax.tree.leaves(columns(memory))
+    Vt = jnp.concatenate([block.reshape(2 * memory.limit, -1) for block in blocks], axis=1)
+    correction = matmul(Vt.T, jnp.linalg.solve(W_inverse(memory), Vt))
+    return memory.alpha * (jnp.eye(Vt.shape[1], dtype=Vt.dtype) - correction)
+
+
+def _E(memory: Memory) -> Array:
+    return jnp.where(memory.filled, memory.alpha / memory.alphas, 1)

@@ -1,0 +1,256 @@
+"""The limited memory, and its update (Algorithm 4).
+
+    s, z     a step, and the change of gradient over it
+    S, Z     the last LM of each, oldest first; V = [S Z]
+    A, B, C  SᵀS, SᵀZ and ZᵀZ, the blocks of P = VᵀV
+    R        the upper triangle of B
+    u        Vᵀg, for the current gradient g
+    α        the scaling factor, zᵀz / sᵀz
+
+Both vectors of a pair are stored with length one, and the pair's own α keeps their ratio. So P
+is a matrix of cosines, which cannot overflow, whatever the sizes of f and x.
+
+The small matrices are padded to LM in front, where empty pairs are zero vectors. The n-vectors
+sit in a ring with one spare slot, which takes a new pair before it is known to stay.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxtrs import _vectors as vectors
+from jaxtrs._control import when
+from jaxtrs._vectors import Basis, Vector, matmul
+
+
+class Memory(NamedTuple):
+    """The last LM pairs, and the small matrices that define the L-BFGS Hessian."""
+
+    V: Basis  # rows (2, LM + 1), in ring order
+    P: Array  # (2, LM, 2, LM)
+    R_inverse: Array  # (LM, LM), with ones on the diagonal for empty pairs
+    u: Array  # (2, LM)
+    alphas: Array  # (LM,), α of each pair
+    held: Array  # how many pairs are not empty
+    oldest: Array  # the ring's slot for pair 0
+    anchor: Array  # which pair ends at the current point; negative if none does
+    anchor_z_norm: Array  # ‖z‖ of that pair
+
+    @property
+    def limit(self) -> int:
+        return self.alphas.shape[-1]
+
+    @property
+    def alpha(self) -> Array:
+        return self.alphas[..., -1]
+
+    @property
+    def filled(self) -> Array:
+        return jnp.arange(self.limit) >= self.limit - self.held
+
+    def slot(self, pair: Array | int) -> Array:
+        """Where in the ring a pair is. Pair LM is the spare."""
+        place = self.oldest + pair
+        return jnp.where(place > self.limit, place - self.limit - 1, place)
+
+
+class Pair(NamedTuple):
+    """A candidate for the memory."""
+
+    s: Vector  # of length one
+    z: Vector  # of length one
+    cosine: Array
+    alpha: Array
+    z_norm: Array
+
+    @property
+    def sound(self) -> Array:
+        """Whether the Hessian would stay safely positive definite."""
+        limits = jnp.finfo(self.cosine.dtype)
+        curved = self.cosine > max(1e-8, 8 * float(limits.eps))
+        return curved & (self.alpha > limits.tiny) & (self.alpha < 1 / limits.tiny)
+
+
+class Shortcut(NamedTuple):
+    """What a step already knows of its pair, which saves two passes over V."""
+
+    Vs: Array  # Vᵀs / ‖s‖
+    plain: Array  # whether z is just the new gradient less the old, so that Vᵀz = u₊ − u
+
+
+def empty(like: Vector, limit: int) -> Memory:
+    dtype = vectors.dtype(like)
+    return Memory(
+        V=vectors.empty_basis(like, (2, limit + 1)),
+        P=jnp.zeros((2, limit, 2, limit), dtype),
+        R_inverse=jnp.eye(limit, dtype=dtype),
+        u=jnp.zeros((2, limit), dtype),
+        alphas=jnp.ones(limit, dtype),
+        held=jnp.int32(0),
+        oldest=jnp.int32(0),
+        anchor=jnp.int32(-1),
+        anchor_z_norm=jnp.zeros((), dtype),
+    )
+
+
+def make_pair(s: Vector, z: Vector, s_norm: Array | None = None) -> Pair:
+    """The pair for a step s. If `s_norm` is given, it is the step's length, and ‖s‖ = 1."""
+    if s_norm is None:
+        s_norm = vectors.norm(s)
+        s = vectors.times(vectors.reciprocal(s_norm), s)
+    z_norm = vectors.norm(z)
+    z = vectors.times(vectors.reciprocal(z_norm), z)
+    cosine = vectors.dot(s, z)
+    return Pair(s, z, cosine, z_norm / s_norm / cosine, z_norm)
+
+
+def project(memory: Memory, v: Vector) -> Array:
+    """Vᵀv."""
+    return _products(memory, v)[:, :-1]
+
+
+def combine(memory: Memory, weights: Array) -> Vector:
+    """V · weights."""
+    padded = jnp.pad(jnp.where(memory.filled[None], weights, 0), ((0, 0), (0, 1)))
+    pair_in_slot = (jnp.arange(memory.limit + 1) - memory.oldest) % (memory.limit + 1)
+    return vectors.combine(_take(padded, pair_in_slot, 1), memory.V)
+
+
+def gram(memory: Memory, keep: Vector | None = None) -> Array:
+    """VᵀV from the vectors themselves, over the variables in `keep`."""
+    slots = memory.slot(jnp.arange(memory.limit))
+    P = _take(_take(vectors.gram(memory.V, keep), slots, 1), slots, 3)
+    return jnp.where(jnp.outer(memory.filled, memory.filled)[None, :, None], P, 0)
+
+
+def with_gram(memory: Memory, P: Array) -> Memory:
+    """The memory with P replaced, and R⁻¹ to match."""
+    identity = jnp.eye(memory.limit, dtype=P.dtype)
+    R = jnp.where(memory.filled[None], P[0, :, 1], identity)
+    return memory._replace(P=P, R_inverse=solve_triangular(R, identity))
+
+
+def update(
+    memory: Memory,
+    pair: Pair,
+    g: Vector,
+    *,
+    moved: Array | bool = True,
+    wanted: Array | bool = True,
+    shortcut: Shortcut | None = None,
+) -> Memory:
+    """Learn a pair, if it is `wanted` and sound, and bring u up to date for the gradient g.
+
+    `moved` says that the pair's step was taken, so that it ends where g is the gradient.
+    """
+    keep = pair.sound & wanted
+    case = jnp.where(keep, jnp.where(memory.held < memory.limit, _APPEND, _REPLACE), _SKIP)
+    memory = _apply(case, _store(memory, memory.limit, pair, keep), pair, g, shortcut)
+    return memory._replace(
+        anchor=jnp.where(moved, jnp.where(keep, memory.limit - 1, -1), memory.anchor - keep),
+        anchor_z_norm=jnp.where(moved & keep, pair.z_norm, memory.anchor_z_norm),
+    )
+
+
+def amend(memory: Memory, change: Vector, g: Vector) -> Memory:
+    """Take g, which is the old estimate plus `change`, as the gradient at the same point."""
+    anchor = jnp.maximum(memory.anchor, 0)
+    s, z = vectors.read(memory.V, memory.slot(anchor))
+    s_norm = memory.anchor_z_norm / (memory.alphas[anchor] * memory.P[0, anchor, 1, anchor])
+    pair = make_pair(s, vectors.add(change, z, memory.anchor_z_norm), s_norm)
+    keep = pair.sound & (memory.anchor >= 0)
+    memory = _store(memory, jnp.where(keep, anchor, memory.limit), pair, keep)
+    memory = _apply(jnp.where(keep, _AMEND, _SKIP), memory, pair, g, None)
+    # A pair that missed one amendment would be wrong by it after the next.
+    return memory._replace(
+        anchor=jnp.where(keep, anchor, -1), anchor_z_norm=jnp.where(keep, pair.z_norm, 0)
+    )
+
+
+class _News(NamedTuple):
+    """The products of a pair and of the gradient with V, whose spare slot comes last."""
+
+    column: Array  # (2, LM + 1, 2): Vᵀs and Vᵀz
+    u: Array  # (2, LM + 1)
+    alpha: Array
+
+
+def _skip(memory: Memory, news: _News) -> Memory:
+    return memory._replace(u=news.u[:, :-1])
+
+
+def _case_1(memory: Memory, news: _News) -> Memory:
+    """The gradient has a new estimate: amend the pair that ends at the current point."""
+    return _place(_skip(memory, news), memory.anchor, news.column[:, :-1], news.alpha)
+
+
+def _case_2(memory: Memory, news: _News) -> Memory:
+    """There is room: what the new pair pushes out is padding."""
+    return _case_3(memory, news)._replace(held=memory.held + 1)
+
+
+def _case_3(memory: Memory, news: _News) -> Memory:
+    """Drop the oldest pair, and append the new one."""
+    # R is triangular, so cutting its inverse gives the inverse of what is left.
+    R_inverse = jnp.pad(memory.R_inverse[1:, 1:], (0, 1))
+    last = jnp.arange(memory.limit) == memory.limit - 1
+    shifted = memory._replace(
+        P=jnp.pad(memory.P[:, 1:, :, 1:], ((0, 0), (0, 1), (0, 0), (0, 1))),
+        R_inverse=jnp.where(jnp.outer(last, last), 1, R_inverse),
+        u=news.u[:, 1:],
+        alphas=jnp.pad(memory.alphas[1:], (0, 1)),
+        oldest=memory.slot(1),
+    )
+    return _place(shifted, memory.limit - 1, news.column[:, 1:], news.alpha)
+
+
+_BRANCHES = (_skip, _case_1, _case_2, _case_3)
+_SKIP, _AMEND, _APPEND, _REPLACE = range(4)
+
+
+def _place(memory: Memory, pair: Array | int, column: Array, alpha: Array) -> Memory:
+    """Set one pair's rows and columns of the small matrices."""
+    pairs = jnp.arange(memory.limit)
+    here = pairs == pair
+    P = jnp.where(here[None, None, None, :], column[:, :, :, None], memory.P)
+    P = jnp.where(here[None, :, None, None], column.transpose(2, 0, 1)[:, None], P)
+    # One column of R changes: the Sherman-Morrison formula.
+    w = matmul(memory.R_inverse, jnp.where(pairs <= pair, column[0, :, 1], 0))
+    R_inverse = memory.R_inverse - jnp.outer(w - here, memory.R_inverse[pair] / w[pair])
+    return memory._replace(P=P, R_inverse=R_inverse, alphas=jnp.where(here, alpha, memory.alphas))
+
+
+def _store(memory: Memory, where: Array | int, pair: Pair, keep: Array) -> Memory:
+    # Zero times NaN is NaN, so not even the spare slot may hold one.
+    rows = vectors.each(lambda block: jnp.where(keep, block, 0), (pair.s, pair.z))
+    return memory._replace(V=vectors.write(memory.V, memory.slot(where), *rows))
+
+
+def _apply(case: Array, memory: Memory, pair: Pair, g: Vector, known: Shortcut | None) -> Memory:
+    u = _products(memory, g)
+    if known is None:
+        column = jnp.stack([_products(memory, pair.s), _products(memory, pair.z)], axis=-1)
+    else:
+        Vz = (u[:, :-1] - memory.u) / pair.z_norm
+        Vz = when((case != _SKIP) & ~known.plain, _project_spare, Vz, memory)
+        own = jnp.where(jnp.eye(2, dtype=bool), 1, pair.cosine)
+        column = jnp.concatenate([jnp.stack([known.Vs, Vz], axis=-1), own[:, None]], axis=1)
+    # V goes round the switch, because a branch would copy it.
+    small = lax.switch(case, _BRANCHES, memory._replace(V=None), _News(column, u, pair.alpha))
+    return small._replace(V=memory.V)
+
+
+def _project_spare(_: Array, memory: Memory) -> Array:
+    return project(memory, vectors.read(memory.V, memory.slot(memory.limit))[1])
+
+
+def _products(memory: Memory, v: Vector) -> Array:
+    pairs = jnp.arange(memory.limit + 1)
+    products = _take(vectors.project(memory.V, v), memory.slot(pairs), 1)
+    return jnp.where(pairs[None] >= memory.limit - memory.held, products, 0)
+
+
+def _take(array: Array, indices: Array, axis: int) -> Array:
+    return jnp.take(array, indices, axis, mode="clip")

@@ -1,0 +1,68 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxtrs import _hessian, _memory
+from jaxtrs import _vectors as vectors
+from tests.oracles import bfgs, random_pairs, relative_error
+
+update = jax.jit(
+    lambda memory, s, z, g, moved: _memory.update(memory, _memory.make_pair(s, z), g, moved=moved)
+)
+amend = jax.jit(_memory.amend)
+dense = jax.jit(_hessian.dense)
+columns = jax.jit(_hessian.columns)
+inverse_times = jax.jit(_hessian.inverse_times)
+
+
+@pytest.mark.parametrize(("n", "limit"), [(3, 4), (12, 4), (12, 1)])
+def test_a_long_run_of_all_four_branches(n, limit):
+    rng = np.random.default_rng(n)
+    memory, raw, anchor, seen = _memory.empty(jnp.zeros(n), limit), [], None, set()
+    for turn in range(400):
+        g, action = rng.normal(size=n), rng.integers(5) if turn else 4
+        [(s, z)] = random_pairs(rng, n, 1, condition=10)
+        if action == 0:
+            memory, anchor = update(memory, s, -z, g, True), None
+            seen.add("skip")
+        elif action == 1 and anchor is not None:
+            change = 0.05 * np.linalg.norm(anchor[1]) * g / np.linalg.norm(g)
+            memory, anchor[1] = amend(memory, change, g), anchor[1] + change
+            seen.add("case 1" if anchor is raw[-1] else "case 1, older pair")
+        elif action == 1:
+            memory = amend(memory, z, g)
+        else:
+            seen.add("case 2" if len(raw) < limit else "case 3")
+            memory, raw = update(memory, s, z, g, action > 2), [*raw, [s, z]][-limit:]
+            anchor = raw[-1] if action > 2 else anchor
+
+        V = np.asarray(columns(memory)).reshape(2 * limit, n)
+        np.testing.assert_allclose(_hessian.square(memory.P), V @ V.T, atol=1e-13)
+        np.testing.assert_allclose(memory.u.ravel(), V @ g, atol=1e-13)
+        assert relative_error(dense(memory), bfgs(raw)) < 1e-10
+        assert relative_error(inverse_times(memory, g), np.linalg.solve(bfgs(raw), g)) < 1e-10
+    assert seen == {"skip", "case 1", "case 1, older pair", "case 2", "case 3"}
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_pair_that_is_not_finite_leaves_no_trace(bad):
+    [(s, z)], g = random_pairs(np.random.default_rng(0), 12, 1), np.ones(12)
+    memory = update(update(_memory.empty(jnp.zeros(12), 4), s, z, g, True), s, bad * z, g, False)
+    assert all(np.isfinite(leaf).all() for leaf in memory)
+    assert relative_error(dense(memory), bfgs([(s, z)])) < 1e-12
+
+
+def test_an_amendment_that_spoils_the_pair_is_skipped():
+    [(s, z)], g = random_pairs(np.random.default_rng(0), 12, 1), np.ones(12)
+    memory = amend(update(_memory.empty(jnp.zeros(12), 4), s, z, g, True), -2 * z, g)
+    assert relative_error(dense(memory), bfgs([(s, z)])) < 1e-12
+
+
+@pytest.mark.parametrize("shape", [(7,), (1024,), (41, 50)])
+def test_gram_matrix_over_some_variables(shape):
+    rng = np.random.default_rng(0)
+    rows, keep = rng.normal(size=(2, 3, *shape)), rng.random(shape) < 0.5
+    kept = rows[:, :, keep].reshape(6, -1)
+    found = jax.jit(vectors.gram)(rows, keep)
+    np.testing.assert_allclose(found.reshape(6, 6), kept @ kept.T, atol=1e-10)
