@@ -1,0 +1,20 @@
+"""Derivative-free optimization of simulators, by many search threads that share every simulation."""
+
+from jaxtrs.distributed._minimize import least_squares, minimize
+from jaxtrs.distributed._pareto import pareto
+from jaxtrs.distributed._result import Front, Posterior, Result, Simulations, ThreadResult
+from jaxtrs.distributed._rml import rml
+from jaxtrs.distributed._store import read_store
+
+__all__ = [
+    "Front",
+    "Posterior",
+    "Result",
+    "Simulations",
+    "ThreadResult",
+    "least_squares",
+    "minimize",
+    "pareto",
+    "read_store",
+    "rml",
+]

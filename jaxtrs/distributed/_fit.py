@@ -1,0 +1,119 @@
+"""The Jacobian of the simulator at a point, from simulations near it.
+
+Over a step s from the point, each output changes by
+
+    δy = Js + ½ sᵀCs + e(s)
+
+where C is the curvature carried from earlier fits, and e is what C misses. Taking e for a random
+polynomial with terms of degree two and three gives it the covariance (sᵀt)²(1 + c sᵀt) between
+steps s and t. Generalized least squares then gives J, and the least change to C that explains the
+rest. Far points count for little, and nearly dependent ones add nothing, so none need be chosen
+with care. Steps are measured in trust radii.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, qr_multiply, solve_triangular
+
+_CUBIC = 0.1  # c
+_NOISE = 0.01  # keeps points that almost coincide from fixing a slope
+_CURVATURE_ENTRIES = 2**16  # a thread's allowance for C
+_DISCOUNT = 1
+
+
+class Fit(NamedTuple):
+    jacobian: np.ndarray  # outputs × n
+    information: np.ndarray  # n × n: the inverse covariance of a slope, large where it is well known
+    error: float  # an estimate of the error in weightsᵀJ, from how far that is from linear
+
+
+class Surrogate:
+    """A thread's quadratic model of the outputs.
+
+    C takes n² numbers an output. Where that is too many, it is kept for a few combinations of
+    the outputs: those on which the objective has lately depended.
+    """
+
+    def __init__(self, n: int, outputs: int) -> None:
+        self._most = max(2, _CURVATURE_ENTRIES // max(n, 1) ** 2)
+        self._basis = np.eye(outputs) if outputs <= self._most else np.zeros((outputs, 0))
+        self._curvature = np.zeros((self._basis.shape[1], n, n))
+
+    def bend(self, weights: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The change of weightsᵀJ over a step."""
+        return (weights @ self._basis) @ (self._curvature @ step)
+
+    def fit(
+        self, steps: np.ndarray, changes: np.ndarray, weights: np.ndarray, radius: float
+    ) -> Fit:
+        """Fit the `changes` of the outputs over `steps`. `weights` is the objective's ∇ᵧF."""
+        m, n = steps.shape
+        if m == 0 or n == 0:
+            return Fit(np.zeros((len(weights), n)), np.zeros((n, n)), np.inf)
+        self._follow(weights)
+        basis, S = self._basis, steps / radius
+        carried = np.einsum("kmn,mn->mk", steps @ self._curvature, steps) / 2
+        L = _covariance_factor(S)
+        whitened = solve_triangular(
+            L, np.hstack([S, changes, carried]), lower=True, check_finite=False
+        )
+        W, right = whitened[:, :n], whitened[:, n:]
+        slopes, R, R_inverse = _regress(W, right)
+        slope, carried_slope = np.hsplit(slopes, [len(weights)])
+        misfit, carried_misfit = np.hsplit(right - W @ slopes, [len(weights)])
+
+        error = np.inf
+        if m >= n + 3:
+            error = np.linalg.norm(misfit @ weights) * np.linalg.norm(R_inverse) / np.sqrt(m - n)
+
+        misfit = misfit @ basis
+        share = _share(carried_misfit, misfit) if m > n and _DISCOUNT else np.ones(basis.shape[1])
+        multipliers = solve_triangular(
+            L, misfit - share * carried_misfit, lower=True, trans="T", check_finite=False
+        )
+        self._curvature *= share[:, None, None]
+        self._curvature += (2 / radius**2) * (S.T * multipliers.T[:, None, :]) @ S
+        slope = slope - (share * carried_slope) @ basis.T
+        return Fit(slope.T / radius, R.T @ R, error / radius)
+
+    def _follow(self, weights: np.ndarray) -> None:
+        """Turn the basis so that it spans `weights`."""
+        outputs, held = self._basis.shape
+        if held < outputs and weights.any():
+            basis = np.linalg.qr(np.column_stack([weights, self._basis])[:, : self._most])[0]
+            self._curvature = np.tensordot(basis.T @ self._basis, self._curvature, 1)
+            self._basis = basis
+
+
+def variance(squared_length: np.ndarray | float) -> np.ndarray | float:
+    """Of e, over a step of that many radii squared."""
+    return squared_length**2 * (1 + _CUBIC * squared_length) + _NOISE**2
+
+
+def _covariance_factor(S: np.ndarray) -> np.ndarray:
+    inner = S @ S.T
+    covariance = inner * inner * (1 + _CUBIC * inner)
+    # The terms of higher degree are taken as independent from point to point.
+    squares = np.diag(inner)
+    np.fill_diagonal(covariance, variance(squares) + _HIGHER * squares**3 + 1e-10 * squares**2)
+    return cholesky(covariance, lower=True, check_finite=False)
+_HIGHER = 0.01
+
+
+def _regress(W: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The least-squares solution, which is zero in directions that W lacks; and R and R⁻¹."""
+    n = W.shape[1]
+    ridge = (1e-7 * np.linalg.norm(W) + 1e-150) * np.eye(n)
+    padded = np.vstack([right, np.zeros((n, right.shape[1]))])
+    projected, R = qr_multiply(np.vstack([W, ridge]), padded.T)
+    R_inverse = solve_triangular(R, np.eye(n), check_finite=False)
+    return R_inverse @ projected.T, R, R_inverse
+
+
+def _share(carried: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """How much of each carried curvature the data bear out. One wild output must not stay in C."""
+    size = np.einsum("mk,mk->k", carried, carried)
+    agreement = np.einsum("mk,mk->k", carried, seen)
+    share = np.clip(np.divide(agreement, size, out=np.ones_like(size), where=size > 0), 0, 1)
+    return np.where(share < _DISCOUNT, share, 1)

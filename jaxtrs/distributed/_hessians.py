@@ -1,0 +1,165 @@
+"""The Hessians of a thread's quadratic model: L-BFGS, dense BFGS, SR1 and Gauss-Newton."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxtrs._checks import check_choice
+from jaxtrs.distributed import _kernels
+from jaxtrs.distributed._checks import count
+from jaxtrs.distributed._indefinite import solve_indefinite
+
+_ANGLE = 1e-8  # a pair is skipped if its update would divide by a smaller cosine
+
+
+class Hessian(ABC):
+    """What a thread tells its Hessian, and asks of it. Each kind listens to what it needs."""
+
+    def observe(self, g: np.ndarray, jacobian: np.ndarray, radius: float) -> None:  # noqa: B027
+        """Take the newest estimates at the thread's point. Comes before `learn` or `amend`."""
+
+    def learn(self, s: np.ndarray, z: np.ndarray, moved: bool) -> None:  # noqa: B027
+        """The gradient changes by z over the step s, which the thread took if `moved`."""
+
+    def amend(self, change: np.ndarray) -> None:  # noqa: B027
+        """Case 1: add `change` to the z of the step that led to the thread's point."""
+
+    @abstractmethod
+    def times(self, v: np.ndarray) -> np.ndarray:
+        """Hv."""
+
+    @abstractmethod
+    def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
+        """The trust-region step in the `free` variables. g and the step are zero in the others."""
+
+
+class LimitedMemory(Hessian):
+    def __init__(self, n: int, limit: int) -> None:
+        self._memory = _kernels.empty(n, limit)
+
+    def observe(self, g: np.ndarray, jacobian: np.ndarray, radius: float) -> None:
+        self._g, self._first_alpha = g, _first_alpha(g, radius)
+
+    def learn(self, s: np.ndarray, z: np.ndarray, moved: bool) -> None:
+        self._memory = _kernels.update(self._memory, s, z, self._g, moved)
+
+    def amend(self, change: np.ndarray) -> None:
+        self._memory = _kernels.amend(self._memory, change, self._g)
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        return np.asarray(_kernels.times(self._memory, self._first_alpha, v))
+
+    def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
+        mask = None if free.all() else free
+        return np.asarray(_kernels.mil(self._memory, self._first_alpha, g, mask, radius))
+
+
+class _Dense(Hessian):
+    """A quasi-Newton matrix. The newest pair stays apart from the rest while it may be amended."""
+
+    def __init__(self, n: int) -> None:
+        self._settled: np.ndarray | None = None
+        self._pair: tuple[np.ndarray, np.ndarray] | None = None
+        self._amendable = False
+        self._H = np.eye(n)
+
+    @staticmethod
+    @abstractmethod
+    def _updated(H: np.ndarray, s: np.ndarray, z: np.ndarray) -> np.ndarray: ...
+
+    def observe(self, g: np.ndarray, jacobian: np.ndarray, radius: float) -> None:
+        if self._pair is None:
+            self._H = _first_alpha(g, radius) * np.eye(len(g))
+
+    def learn(self, s: np.ndarray, z: np.ndarray, moved: bool) -> None:
+        if self._pair is not None:
+            self._settled = self._H
+        elif _curved(s, z):
+            self._settled = (z @ z) / (s @ z) * np.eye(len(s))
+        if self._settled is not None:
+            self._pair, self._amendable = (s, z), moved
+            self._H = self._updated(self._settled, s, z)
+
+    def amend(self, change: np.ndarray) -> None:
+        if self._amendable and self._pair is not None and self._settled is not None:
+            self._pair = self._pair[0], self._pair[1] + change
+            self._H = self._updated(self._settled, *self._pair)
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        return self._H @ v
+
+
+class BFGS(_Dense):
+    @staticmethod
+    def _updated(H: np.ndarray, s: np.ndarray, z: np.ndarray) -> np.ndarray:
+        Hs = H @ s
+        if not (_curved(s, z) and _curved(s, Hs)):
+            return H
+        return H - np.outer(Hs, Hs / (s @ Hs)) + np.outer(z, z / (s @ z))
+
+    def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
+        return _solve_semidefinite(self._H, g, free, radius)
+
+
+class SR1(_Dense):
+    @staticmethod
+    def _updated(H: np.ndarray, s: np.ndarray, z: np.ndarray) -> np.ndarray:
+        r = z - H @ s
+        return H + np.outer(r, r / (s @ r)) if _curved(s, r) or _curved(s, -r) else H
+
+    def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
+        step = np.zeros(len(g))
+        step[free] = solve_indefinite(self._H[np.ix_(free, free)], g[free], radius)
+        return step
+
+
+class GaussNewton(Hessian):
+    """2(JᵀJ + prior), for a sum of squares.
+
+    Args:
+        whiten: Turns the Jacobian of the outputs into J, that of the residuals.
+        prior: 0, or 1 for the identity, or a matrix.
+    """
+
+    def __init__(
+        self,
+        whiten: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        prior: np.ndarray | int = 0,
+    ) -> None:
+        self._whiten, self._prior = whiten, prior
+
+    def observe(self, g: np.ndarray, jacobian: np.ndarray, radius: float) -> None:
+        self._J = self._whiten(jacobian)
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        return 2 * (self._J @ v @ self._J + np.dot(self._prior, v))
+
+    def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
+        if isinstance(self._prior, int) and self._prior == 1:
+            return np.asarray(_kernels.gauss_newton(self._J * free, g / 2, radius))
+        return _solve_semidefinite(self._J.T @ self._J + self._prior, g / 2, free, radius)
+
+
+def quasi_newton(kind: str, memory: int, n: int) -> Callable[[], Hessian]:
+    """What makes a thread's Hessian, for the user's `hessian` and `memory`."""
+    limit = count("memory", memory, most=1000)
+    makers = {"lbfgs": lambda: LimitedMemory(n, limit), "bfgs": lambda: BFGS(n), "sr1": lambda: SR1(n)}
+    check_choice("`hessian`", kind, makers)
+    return makers[kind]
+
+
+def _solve_semidefinite(H: np.ndarray, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
+    """By DNR, with just enough on the diagonal for a Cholesky factor to exist."""
+    ridge = 1e-12 * (np.abs(np.diag(H)) + _first_alpha(g, radius))
+    H = np.where(np.outer(free, free), H, 0) + np.diag(ridge)
+    return np.asarray(_kernels.dnr(H, g, radius))
+
+
+def _first_alpha(g: np.ndarray, radius: float) -> float:
+    """The curvature at which the steepest step just reaches the radius."""
+    return float(np.linalg.norm(g)) / radius or 1.0
+
+
+def _curved(s: np.ndarray, z: np.ndarray) -> bool:
+    return bool(s @ z > _ANGLE * np.linalg.norm(s) * np.linalg.norm(z))

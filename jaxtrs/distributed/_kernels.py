@@ -1,0 +1,58 @@
+"""The memory and the subproblem solvers of jaxtrs, compiled for one thread's NumPy vectors.
+
+Call these with float64 enabled.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrs import _hessian, _memory
+from jaxtrs._memory import Memory
+from jaxtrs.subproblem import _dense, _mil
+
+_TOLERANCE, _ITERATIONS = 1e-6, 50
+
+
+@jax.jit(static_argnums=(0, 1))
+def empty(n: int, limit: int) -> Memory:
+    return _memory.empty(jnp.zeros(n), limit)
+
+
+@jax.jit
+def update(memory: Memory, s: ArrayLike, z: ArrayLike, g: ArrayLike, moved: bool) -> Memory:
+    return _memory.update(memory, _memory.make_pair(s, z), g, moved=moved)
+
+
+amend = jax.jit(_memory.amend)
+
+
+@jax.jit
+def times(memory: Memory, first_alpha: float, v: ArrayLike) -> Array:
+    """Hv. While the memory is empty, H is `first_alpha` times the identity."""
+    memory = _scaled(memory, first_alpha)
+    weights = _hessian.times_W(memory, _memory.project(memory, v))
+    return memory.alpha * (v - _memory.combine(memory, weights))
+
+
+@jax.jit
+def mil(memory: Memory, first_alpha: float, g: Array, free: Array | None, radius: Array) -> Array:
+    memory = _scaled(memory, first_alpha)._replace(u=_memory.project(memory, g))
+    g_norm = jnp.linalg.norm(g)
+    return _mil.solve(memory, g, g_norm, radius, _TOLERANCE, _ITERATIONS, free)[0].step
+
+
+@jax.jit
+def dnr(H: Array, g: Array, radius: Array) -> Array:
+    return _dense.dnr(H, g, radius, _TOLERANCE, _ITERATIONS).step
+
+
+@jax.jit
+def gauss_newton(J: Array, g: Array, radius: Array) -> Array:
+    """For H = I + JᵀJ."""
+    return _dense.gauss_newton(J, g, radius, _TOLERANCE, _ITERATIONS).step
+
+
+def _scaled(memory: Memory, first_alpha: float) -> Memory:
+    return memory._replace(alphas=jnp.where(memory.held > 0, memory.alphas, first_alpha))

@@ -1,0 +1,185 @@
+"""What the searches return."""
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from jaxtrs.distributed._running import Outcome
+
+
+class Ending(enum.StrEnum):
+    """Why a thread ended. Each member equals its name in lower case."""
+
+    CONVERGED = enum.auto()
+    MERGED = enum.auto()
+    BLOCKED = enum.auto()
+    NO_START = enum.auto()
+    NO_GRADIENT = enum.auto()
+    DIVERGED = enum.auto()
+    STALLED = enum.auto()
+    BUDGET = enum.auto()
+    EXECUTOR = enum.auto()
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Ending.CONVERGED: "No step longer than xtol lowers the objective.",
+    Ending.MERGED: "It met a better thread.",
+    Ending.BLOCKED: "The way down leads to points that fail; see result.simulations.reasons.",
+    Ending.NO_START: "Its start and the points tried around it failed, or had no finite objective.",
+    Ending.NO_GRADIENT: "The objective's derivative is not finite at its point.",
+    Ending.DIVERGED: "The objective seems to fall without limit; give bounds.",
+    Ending.STALLED: "It took very many steps without converging; is the objective smooth?",
+    Ending.BUDGET: "max_simulations was reached; raise it, and with a store the search resumes.",
+    Ending.EXECUTOR: "The executor stopped working; with a store, the same call resumes.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Simulations:
+    """Simulations, one a row.
+
+    Attributes:
+        x: The points.
+        y: Their outputs, NaN where the simulation failed.
+        failed: Whether it did.
+        reasons: Why it did, or None.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    failed: np.ndarray
+    reasons: tuple[str | None, ...]
+
+    @classmethod
+    def of(cls, x: np.ndarray, outcomes: Sequence[Outcome], shape: tuple[int, ...] | None) -> Self:
+        """From raw outcomes, of which those that are not of `shape` count as failed."""
+        shape = commonest_shape(outcomes) if shape is None else shape
+        reasons = tuple(failure(outcome, shape) for outcome in outcomes)
+        y = np.full((len(x), *(shape or ())), np.nan)
+        for row, outcome in enumerate(outcomes):
+            if reasons[row] is None:
+                y[row] = np.reshape(outcome, y.shape[1:])
+        return cls(x, y, np.array([reason is not None for reason in reasons], bool), reasons)
+
+
+def commonest_shape(outcomes: Sequence[Outcome]) -> tuple[int, ...] | None:
+    """The shape of most of the outputs; of equally common ones, the largest."""
+    shapes = [outcome.shape for outcome in outcomes if not isinstance(outcome, str)]
+    return max(set(shapes), key=lambda shape: (shapes.count(shape), shape), default=None)
+
+
+def failure(outcome: Outcome, shape: tuple[int, ...] | None) -> str | None:
+    """Why the outcome is of no use where outputs have `shape`, if it is not."""
+    if isinstance(outcome, str):
+        return outcome
+    if shape is None or outcome.size == np.prod(shape):  # a number is as good as a vector of one
+        return None
+    return f"returned the wrong shape {outcome.shape}, not {shape}"
+
+
+@dataclass(frozen=True, eq=False)
+class ThreadResult:
+    """Where a thread ended, and why.
+
+    Attributes:
+        x: Its best point.
+        y: The simulator's output there.
+        fun: Its objective there. Both are NaN if no simulation of the thread succeeded.
+        status: "converged", "merged", "blocked", "no_start", "no_gradient", "diverged",
+            "stalled", "budget" or "executor".
+        merged_into: The index of the thread that it met, or None.
+    """
+
+    x: np.ndarray
+    y: np.ndarray = field(repr=False)
+    fun: float
+    status: Ending
+    merged_into: int | None
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try next."""
+        return self.status.message
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What every result holds.
+
+    Attributes:
+        success: Whether the search ran to its end, and its answer comes from converged threads.
+        message: How the threads ended, in words.
+        nsim: The simulations that the search asked for, failed and reused ones included.
+        nfailed: Those of them that failed.
+        nreused: Those of them that were read from the store.
+        rounds: The batches in which they were run.
+        threads: For each thread, where it ended and why.
+        simulations: The `nsim` points with their outputs, or the reasons why they failed.
+    """
+
+    success: bool
+    message: str
+    nsim: int
+    nfailed: int
+    nreused: int
+    rounds: int
+    threads: tuple[ThreadResult, ...] = field(repr=False)
+    simulations: Simulations = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Search):
+    """The result of `minimize` and `least_squares`.
+
+    Attributes:
+        x: The best point of any thread.
+        y: The simulator's output there.
+        fun: The objective there.
+        minima: The distinct points at which threads converged, one a row, best first.
+        values: The objective at each.
+    """
+
+    x: np.ndarray
+    y: np.ndarray = field(repr=False)
+    fun: float
+    minima: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior(Search):
+    """The result of `rml`. Row i of each array belongs to thread i.
+
+    Attributes:
+        samples: The posterior samples.
+        outputs: The simulator's output for each.
+        values: The objective of each, against its own draws of the prior mean and the data.
+        converged: Whether its thread converged. The other rows are not posterior samples.
+    """
+
+    samples: np.ndarray = field(repr=False)
+    outputs: np.ndarray = field(repr=False)
+    values: np.ndarray = field(repr=False)
+    converged: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Front(Search):
+    """The result of `pareto`.
+
+    Attributes:
+        points: The threads' points that no other dominates, by rising first objective.
+        outputs: The simulator's output at each.
+        values: The two objectives at each.
+    """
+
+    points: np.ndarray
+    outputs: np.ndarray = field(repr=False)
+    values: np.ndarray
