@@ -1,4 +1,4 @@
-"""A branch for work that is seldom needed, which stays cheap under `vmap`."""
+"""Branches and loop conditions that stay cheap under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,6 +14,18 @@ T = TypeVar("T")
 
 _GROUPS = 16
 _SMALLEST_GROUP = 8
+
+
+@custom_vmap
+def most(value: Array) -> Array:
+    """`value`, or under `vmap` the largest of all the members' values.
+
+    A loop on such a flag need not choose between the old and the new of all that it carries.
+    """
+    return jnp.max(value)
+
+
+most.def_vmap(lambda members, batched, value: (most(value), False))
 
 
 def when(needed: Array, work: Callable[..., T], value: T, *operands: Any) -> T:

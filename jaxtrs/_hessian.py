@@ -40,8 +40,19 @@ def inverse_times(memory: Memory, v: Vector) -> Vector:
     return vectors.times(1 / memory.alpha, vectors.add(v, _memory.combine(memory, weights)))
 
 
-def times_W(memory: Memory, p: Array) -> Array:
-    return jnp.linalg.solve(W_inverse(memory), p.ravel()).reshape(p.shape)
+def times(memory: Memory, v: Vector) -> Vector:
+    """Hv."""
+    weights = times_W(memory, _memory.project(memory, v))
+    return vectors.times(memory.alpha, vectors.add(v, _memory.combine(memory, weights), -1))
+
+
+def reduction(memory: Memory, g: Vector, s: Vector) -> Array:
+    """−gᵀs − ½ sᵀHs, for any step s."""
+    length = vectors.norm(s)
+    s = vectors.times(vectors.reciprocal(length), s)
+    p = _memory.project(memory, s)
+    curvature = memory.alpha * jnp.maximum(1 - jnp.sum(p * times_W(memory, p)), 0)
+    return -length * (vectors.dot(g, s) + length * curvature / 2)
 
 
 def columns(memory: Memory) -> Vector:
@@ -65,3 +76,7 @@ def dense(memory: Memory) -> Array:
 
 def _E(memory: Memory) -> Array:
     return jnp.where(memory.filled, memory.alpha / memory.alphas, 1)
+
+
+def times_W(memory: Memory, p: Array) -> Array:
+    return jnp.linalg.solve(W_inverse(memory), p.ravel()).reshape(p.shape)

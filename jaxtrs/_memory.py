@@ -169,6 +169,18 @@ def amend(memory: Memory, change: Vector, g: Vector) -> Memory:
     )
 
 
+def restart(memory: Memory, pair: Pair, g: Vector) -> Memory:
+    """Forget everything but `pair`, without the cost of clearing V."""
+    small = empty(pair.s, memory.limit)._replace(V=None)
+    u = jnp.stack([vectors.dot(pair.s, g), vectors.dot(pair.z, g)])
+    padding = ((0, 0), (memory.limit, 0))
+    news = _News(
+        jnp.pad(_own_products(pair), (*padding, (0, 0))), jnp.pad(u[:, None], padding), pair.alpha
+    )
+    memory = _store(small._replace(V=memory.V), memory.limit, pair, pair.sound)
+    return vectors.select(pair.sound, _case_2(small, news), small)._replace(V=memory.V)
+
+
 class _News(NamedTuple):
     """The products of a pair and of the gradient with V, whose spare slot comes last."""
 
@@ -235,11 +247,14 @@ def _apply(case: Array, memory: Memory, pair: Pair, g: Vector, known: Shortcut |
     else:
         Vz = (u[:, :-1] - memory.u) / pair.z_norm
         Vz = when((case != _SKIP) & ~known.plain, _project_spare, Vz, memory)
-        own = jnp.where(jnp.eye(2, dtype=bool), 1, pair.cosine)
-        column = jnp.concatenate([jnp.stack([known.Vs, Vz], axis=-1), own[:, None]], axis=1)
+        column = jnp.concatenate([jnp.stack([known.Vs, Vz], axis=-1), _own_products(pair)], axis=1)
     # V goes round the switch, because a branch would copy it.
     small = lax.switch(case, _BRANCHES, memory._replace(V=None), _News(column, u, pair.alpha))
     return small._replace(V=memory.V)
+
+
+def _own_products(pair: Pair) -> Array:
+    return jnp.where(jnp.eye(2, dtype=bool), 1, pair.cosine)[:, None]
 
 
 def _project_spare(_: Array, memory: Memory) -> Array:

@@ -76,6 +76,10 @@ def largest(v: Vector) -> Array:
     return functools.reduce(jnp.maximum, [jnp.max(block) for block in jax.tree.leaves(v)])
 
 
+def every(flags: Vector) -> Array:
+    return functools.reduce(operator.and_, [jnp.all(block) for block in jax.tree.leaves(flags)])
+
+
 def max_abs(v: Vector) -> Array:
     return largest(each(jnp.abs, v))
 

@@ -1,0 +1,59 @@
+"""Why a run ended, and what to try next."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `Result.status`. Only `CONVERGED` is a success."""
+
+    CONVERGED = 0
+    RUNNING = 1
+    MAXITER = 2
+    PRECISION_LIMIT = 3
+    NOISE_FLOOR = 4
+    STALLED = 5
+    UNBOUNDED = 6
+    STOPPED = 7
+    NONFINITE_START = 8
+    NONFINITE_VALUE = 9
+    NONFINITE_GRADIENT = 10
+    INVALID_BOUNDS = 11
+
+    @property
+    def message(self) -> str:
+        """What happened, and a remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the gradient is zero to within the tolerance.",
+    Status.RUNNING: "Still running: ask for the next point.",
+    Status.MAXITER: "Reached maxiter. Raise it, or carry on with state=result.state.",
+    Status.PRECISION_LIMIT: (
+        "Precision ran out before gtol was met: x is a minimum as far as rounding error can tell. "
+        "Loosen gtol, or use float64."
+    ),
+    Status.NOISE_FLOOR: (
+        "Reached the noise floor: changes in fun are within noise, and the gradient has stopped "
+        "falling. To go further, evaluate more accurately and lower noise."
+    ),
+    Status.STALLED: (
+        "Stalled where the gradient is not small. Check that the gradient is right, and that fun "
+        "is smooth and finite near x. If fun is noisy, set noise; if precision is short, use "
+        "float64."
+    ),
+    Status.UNBOUNDED: "fun seems to be unbounded below. Check its sign, or add bounds.",
+    Status.STOPPED: "Stopped by the callback. Carry on with state=result.state.",
+    Status.NONFINITE_START: "x0 is not finite: it holds NaN or inf. Start from a finite point.",
+    Status.NONFINITE_VALUE: (
+        "fun is not finite at x0: it returned NaN or inf. Start where it is defined."
+    ),
+    Status.NONFINITE_GRADIENT: (
+        "The gradient is not finite at x0: it holds NaN or inf. Look for a square root, norm or "
+        "division at zero, also in the unused branch of a where, or start elsewhere."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds are invalid: a lower bound is above its upper bound, or a bound is NaN, or "
+        "leaves no finite value."
+    ),
+}

@@ -1,0 +1,88 @@
+"""What a run carries from step to step.
+
+The model works in scaled variables, x / `scale`. So the memory's pairs, the steps and the radius
+are all scaled, while a `Point` is as the objective sees it.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxtrs import _vectors as vectors
+from jaxtrs._memory import Memory
+from jaxtrs._status import Status
+from jaxtrs._step.bounds import Box
+from jaxtrs._step.rules import Rules
+from jaxtrs._trees import static_field
+from jaxtrs._vectors import Vector
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What stays the same throughout a run."""
+
+    gtol: Array | None
+    maxiter: Array | None
+    noise: Array
+    eps: float = static_field()  # the relative rounding error of x and f, whichever is coarser
+    subproblem: str = static_field()
+    rules: Rules = static_field()
+
+
+class Point(NamedTuple):
+    """One evaluation of the objective."""
+
+    x: Vector
+    value: Array
+    grad: Vector
+    aux: Any
+    steepness: Array  # max |projected gradient|
+
+
+class Progress(NamedTuple):
+    """The evidence on which a run is stopped."""
+
+    steps: Array
+    first_step: Array  # the count at which this call began
+    lowest: Array  # f and the steepness when each last fell by enough to matter
+    flattest: Array
+    idle: Array  # steps since then that changed f by no more than its error
+    negligible: Array  # steps in a row that hardly moved x
+    longest: Array  # the longest step taken
+    steepest: Array  # a typical steepness away from the minimum
+
+    @property
+    def steps_this_call(self) -> Array:
+        return self.steps - self.first_step
+
+
+class Run(NamedTuple):
+    here: Point
+    best: Point  # the lowest of the points that were left for a higher one
+    memory: Memory
+    scale: Vector  # at most one
+    radius: Array
+    recent: Array  # the last few accepted values of f
+    last_rescale: Array  # the step at which the scale last changed
+    next_review: Array  # and the step at which to look at it again
+    progress: Progress
+    status: Array
+    box: Box | None
+
+    @property
+    def live(self) -> Array:
+        return self.status == Status.RUNNING
+
+
+def make_point(x: Vector, value: Array, grad: Vector, aux: Any, box: Box | None) -> Point:
+    projected = grad if box is None else vectors.mask(box.free(x, grad), grad)
+    return Point(x, value.astype(vectors.dtype(x)), grad, aux, vectors.max_abs(projected))
+
+
+def model_gradient(point: Point, scale: Vector, box: Box | None) -> Vector:
+    """The gradient in scaled variables, without the parts that push against a bound."""
+    g = vectors.multiply(scale, point.grad)
+    return g if box is None else vectors.mask(box.free(point.x, point.grad), g)

@@ -1,0 +1,130 @@
+"""When a run ends, and what to call the ending."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrs import _vectors as vectors
+from jaxtrs._status import Status
+from jaxtrs._step.state import Point, Progress, Run, Settings, model_gradient
+from jaxtrs._vectors import Vector
+
+_NEGLIGIBLE_STEPS = 3
+
+
+def fresh_progress(here: Point) -> Progress:
+    count, zero = jnp.int32(0), jnp.zeros_like(here.value)
+    return Progress(count, count, here.value, here.steepness, count, count, zero, here.steepness)
+
+
+def is_negligible(progress: Progress, x: Vector, change: Vector) -> Array:
+    """Whether no variable changes by much more than rounding, in itself or in the way here."""
+    eps = float(jnp.finfo(vectors.dtype(x)).eps)
+    relative, absolute = max(2 * eps, 1e-12), eps * jnp.minimum(progress.longest, 1)
+    excess = vectors.each(lambda x, change: jnp.abs(change) - relative * jnp.abs(x), x, change)
+    return ~(vectors.largest(excess) > absolute)
+
+
+def record(
+    settings: Settings,
+    progress: Progress,
+    trial: Point,
+    length: Array,
+    *,
+    accepted: Array,
+    level: Array,
+    negligible: Array,
+    lengthening: Array,
+) -> Progress:
+    """Take note of a step.
+
+    `level` says that f changed by no more than its error, and `lengthening` that the model was
+    too stiff, so that a longer step is on its way.
+    """
+    margin = 4 * settings.eps * jnp.abs(trial.value) + settings.noise
+    lower = accepted & (trial.value < progress.lowest - margin)
+    better = lower | (accepted & (trial.steepness < 0.9 * progress.flattest))
+    # A start next to the minimum has no steepness to speak of, but the first trial has.
+    early = (progress.steps == 0) & jnp.isfinite(trial.steepness)
+    return progress._replace(
+        steps=progress.steps + 1,
+        lowest=jnp.where(lower, trial.value, progress.lowest),
+        flattest=jnp.where(better, trial.steepness, progress.flattest),
+        idle=jnp.where(better, 0, progress.idle + (level | negligible)),
+        negligible=jnp.where(negligible, progress.negligible + ~lengthening, 0),
+        longest=jnp.maximum(progress.longest, jnp.where(accepted, length, 0)),
+        steepest=jnp.maximum(progress.steepest, jnp.where(early, trial.steepness, 0)),
+    )
+
+
+def status(settings: Settings, here: Point, progress: Progress) -> Array:
+    """Whether to go on. Every kind of standstill is `STALLED` until `verdict` looks closer."""
+    huge = float(jnp.finfo(here.value.dtype).max) ** 0.9
+    patience = jnp.where(settings.noise > 0, 50 + progress.steps // 3, 20 + progress.steps // 8)
+    gtol = 0 if settings.gtol is None else settings.gtol
+    return _first_of(
+        (here.steepness <= gtol, Status.CONVERGED),
+        ((here.value < -huge) | (progress.longest > huge), Status.UNBOUNDED),
+        (_at_rest(settings, progress) | (progress.idle >= patience), Status.STALLED),
+        (_out_of_steps(settings, progress), Status.MAXITER),
+        otherwise=Status.RUNNING,
+    )
+
+
+def opening_status(settings: Settings, run: Run) -> Array:
+    here = run.here
+
+    def finite(v: Vector) -> Array:
+        return vectors.every(vectors.each(jnp.isfinite, v))
+
+    return _first_of(
+        (run.box is not None and ~run.box.valid, Status.INVALID_BOUNDS),
+        (~finite(here.x), Status.NONFINITE_START),
+        (~jnp.isfinite(here.value), Status.NONFINITE_VALUE),
+        (~finite(model_gradient(here, run.scale, run.box)), Status.NONFINITE_GRADIENT),
+        otherwise=status(settings, here, run.progress),
+    )
+
+
+def verdict(settings: Settings, run: Run) -> tuple[Point, Array]:
+    """The point to return, and the status to give with it."""
+    stalled, stationary = run.status == Status.STALLED, _is_stationary(settings, run)
+    reached = Status.CONVERGED if settings.gtol is None else Status.PRECISION_LIMIT
+    final = _first_of(
+        (~stalled, run.status),
+        ((settings.noise > 0) & ~_at_rest(settings, run.progress), Status.NOISE_FLOOR),
+        (stationary, reached),
+        otherwise=Status.STALLED,
+    )
+    settled = (final == Status.CONVERGED) | (final == Status.PRECISION_LIMIT)
+    beaten = run.best.value < run.here.value - 2 * settings.noise
+    return vectors.select(beaten & ~settled, run.best, run.here), final
+
+
+def _is_stationary(settings: Settings, run: Run) -> Array:
+    """Whether the gradient is as small as rounding allows, by two tests that fail differently.
+
+    A distant start fools the comparison with the first gradients. A kink or a wrong gradient
+    fools the comparison with what the curvature makes of a rounding error in x.
+    """
+    here, memory, tolerance = run.here, run.memory, settings.eps**0.4
+    stiffest = jnp.max(jnp.where(memory.filled, memory.alphas, 0))
+    size = vectors.norm(vectors.divide(here.x, run.scale)) + 1
+    g_norm = vectors.norm(model_gradient(here, run.scale, run.box))
+    fallen = here.steepness <= tolerance * run.progress.steepest
+    return fallen & (g_norm / stiffest <= tolerance * size)
+
+
+def _at_rest(settings: Settings, progress: Progress) -> Array:
+    # Someone who gave a tolerance wants it met, however short the steps become.
+    return (progress.negligible >= _NEGLIGIBLE_STEPS) & (settings.gtol is None)
+
+
+def _out_of_steps(settings: Settings, progress: Progress) -> Array | bool:
+    return settings.maxiter is not None and progress.steps_this_call >= settings.maxiter
+
+
+def _first_of(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -> Array:
+    answer = jnp.int32(otherwise)
+    for holds, value in reversed(cases):
+        answer = jnp.where(holds, jnp.int32(value), answer)
+    return answer
