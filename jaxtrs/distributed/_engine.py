@@ -65,44 +65,55 @@ class Engine:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
-    def spawn(
+    @property
+    def stopped(self) -> bool:
+        """Whether no more simulations can be had."""
+        return self._ledger.stop is not None
+
+    def rng(self) -> np.random.Generator:
+        """A new stream of random numbers."""
+        return np.random.default_rng(self._seeds.spawn(1)[0])
+
+    def search(
         self,
         starts: Sequence[np.ndarray] | np.ndarray,
         objectives: Sequence[Objective],
         make_hessian: Callable[[], Hessian],
     ) -> list[Thread]:
-        """A thread for each start, with its objective."""
+        """Run a thread from each start, with its objective, until all have ended."""
         settings = Settings(self._options.radius, self._options.xtol, len(starts))
-        rngs = map(np.random.default_rng, self._seeds.spawn(len(starts)))
         threads = [
-            Thread(self.training, objective, make_hessian, start, settings, rng)
-            for start, objective, rng in zip(starts, objectives, rngs, strict=True)
+            Thread(self.training, objective, make_hessian, start, settings, self.rng())
+            for start, objective in zip(starts, objectives, strict=True)
         ]
         self._threads += threads
+        self._run(threads)
         return threads
 
     def simulate(self, points: Sequence[np.ndarray]) -> None:
         """One round."""
         self._ledger.simulate(points)
 
-    def run(self, threads: Sequence[Thread]) -> None:
-        """Search until all have ended. Only threads with one and the same objective can merge."""
+    def _run(self, threads: Sequence[Thread]) -> None:
+        # Only threads with one and the same objective can merge.
         rivals: dict[int, list[Thread]] = {}
-        for thread in threads:
+        for thread in self._threads:
             rivals.setdefault(id(thread.objective), []).append(thread)
         live = list(threads)
-        while live and self._ledger.stop is None:
+        while live and not self.stopped:
             with arithmetic():
                 asked = [thread.ask() for thread in live]
                 for group in rivals.values():
-                    _merge(group)
+                    if len(group) > 1:
+                        _merge(group)
             points = [x for t, xs in zip(live, asked, strict=True) if t.ending is None for x in xs]
             live = [thread for thread in live if thread.ending is None]
             self.simulate(points)
             with arithmetic():
                 for thread in live:
                     thread.look()
-            self._progress.show(self._ledger.rounds, len(live), min(t.value for t in threads))
+            best = min(thread.value for thread in self._threads)
+            self._progress.show(self._ledger.rounds, len(live), best)
         for thread in live:
             assert self._ledger.stop is not None
             thread.end(self._ledger.stop)

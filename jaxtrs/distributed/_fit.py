@@ -16,15 +16,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, qr_multiply, solve_triangular
 
-_CUBIC = 0.1  # c
+_CUBIC = 0.03  # c
+_HIGHER = 0.003  # the like for terms of higher degree, taken as independent from point to point
 _NOISE = 0.01  # keeps points that almost coincide from fixing a slope
 _CURVATURE_ENTRIES = 2**16  # a thread's allowance for C
-_DISCOUNT = 1
 
 
 class Fit(NamedTuple):
     jacobian: np.ndarray  # outputs × n
-    information: np.ndarray  # n × n: the inverse covariance of a slope, large where it is well known
+    information: (
+        np.ndarray
+    )  # n × n: the inverse covariance of a slope, large where it is well known
     error: float  # an estimate of the error in weightsᵀJ, from how far that is from linear
 
 
@@ -68,7 +70,7 @@ class Surrogate:
             error = np.linalg.norm(misfit @ weights) * np.linalg.norm(R_inverse) / np.sqrt(m - n)
 
         misfit = misfit @ basis
-        share = _share(carried_misfit, misfit) if m > n and _DISCOUNT else np.ones(basis.shape[1])
+        share = _share(carried_misfit, misfit) if m > n else np.ones(basis.shape[1])
         multipliers = solve_triangular(
             L, misfit - share * carried_misfit, lower=True, trans="T", check_finite=False
         )
@@ -94,11 +96,9 @@ def variance(squared_length: np.ndarray | float) -> np.ndarray | float:
 def _covariance_factor(S: np.ndarray) -> np.ndarray:
     inner = S @ S.T
     covariance = inner * inner * (1 + _CUBIC * inner)
-    # The terms of higher degree are taken as independent from point to point.
     squares = np.diag(inner)
     np.fill_diagonal(covariance, variance(squares) + _HIGHER * squares**3 + 1e-10 * squares**2)
     return cholesky(covariance, lower=True, check_finite=False)
-_HIGHER = 0.01
 
 
 def _regress(W: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -112,8 +112,11 @@ def _regress(W: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _share(carried: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """How much of each carried curvature the data bear out. One wild output must not stay in C."""
+    """How much of each carried curvature to keep: all, unless the data bear out very little.
+
+    Least changes alone would take hundreds of fits to forget one wild output.
+    """
     size = np.einsum("mk,mk->k", carried, carried)
     agreement = np.einsum("mk,mk->k", carried, seen)
     share = np.clip(np.divide(agreement, size, out=np.ones_like(size), where=size > 0), 0, 1)
-    return np.where(share < _DISCOUNT, share, 1)
+    return np.where(share < 0.2, share, 1)

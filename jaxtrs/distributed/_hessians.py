@@ -109,9 +109,7 @@ class SR1(_Dense):
         return H + np.outer(r, r / (s @ r)) if _curved(s, r) or _curved(s, -r) else H
 
     def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
-        step = np.zeros(len(g))
-        step[free] = solve_indefinite(self._H[np.ix_(free, free)], g[free], radius)
-        return step
+        return _solve_any(self._H, g, free, radius)
 
 
 class GaussNewton(Hessian):
@@ -144,16 +142,31 @@ class GaussNewton(Hessian):
 def quasi_newton(kind: str, memory: int, n: int) -> Callable[[], Hessian]:
     """What makes a thread's Hessian, for the user's `hessian` and `memory`."""
     limit = count("memory", memory, most=1000)
-    makers = {"lbfgs": lambda: LimitedMemory(n, limit), "bfgs": lambda: BFGS(n), "sr1": lambda: SR1(n)}
+    makers = {
+        "lbfgs": lambda: LimitedMemory(n, limit),
+        "bfgs": lambda: BFGS(n),
+        "sr1": lambda: SR1(n),
+    }
     check_choice("`hessian`", kind, makers)
     return makers[kind]
 
 
-def _solve_semidefinite(H: np.ndarray, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
+def _solve_semidefinite(
+    H: np.ndarray, g: np.ndarray, free: np.ndarray, radius: float
+) -> np.ndarray:
     """By DNR, with just enough on the diagonal for a Cholesky factor to exist."""
     ridge = 1e-12 * (np.abs(np.diag(H)) + _first_alpha(g, radius))
     H = np.where(np.outer(free, free), H, 0) + np.diag(ridge)
-    return np.asarray(_kernels.dnr(H, g, radius))
+    step = np.asarray(_kernels.dnr(H, g, radius))
+    # Many updates can leave a matrix indefinite by rounding.
+    return step if np.isfinite(step).all() else _solve_any(H, g, free, radius)
+
+
+def _solve_any(H: np.ndarray, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
+    step = np.zeros(len(g))
+    if np.isfinite(H).all():
+        step[free] = solve_indefinite(H[np.ix_(free, free)], g[free], radius)
+    return step
 
 
 def _first_alpha(g: np.ndarray, radius: float) -> float:

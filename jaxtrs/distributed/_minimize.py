@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxtrs.distributed import _checks
 from jaxtrs.distributed._engine import Engine
 from jaxtrs.distributed._hessians import GaussNewton, Hessian, quasi_newton
 from jaxtrs.distributed._objectives import Differentiated, Function, Objective, Output, SumOfSquares
 from jaxtrs.distributed._options import Options
+from jaxtrs.distributed._restarts import restart_points
 from jaxtrs.distributed._result import Ending, Result
 from jaxtrs.distributed._running import Simulator
 from jaxtrs.distributed._space import Space, read_starts
@@ -25,6 +27,7 @@ def minimize(
     upper: ArrayLike | None = None,
     integers: ArrayLike | None = None,
     scale: ArrayLike | None = None,
+    restarts: int | None = None,
     hessian: str = "lbfgs",
     memory: int = 20,
     radius: float = 0.1,
@@ -54,6 +57,8 @@ def minimize(
         integers: The indices of the integer variables, or a boolean mask.
         scale: The size of each variable. By default the width of its bounds; without them, its
             largest magnitude among the starts, or 1 if that is zero.
+        restarts: If the starts lead to several minima, so many more threads then look for others,
+            within the box that the starts span. By default half as many as there are starts.
         hessian: "lbfgs", or the dense "bfgs" or "sr1".
         memory: How many pairs "lbfgs" keeps.
         radius: The first trust radius, as a fraction of `scale`.
@@ -78,12 +83,13 @@ def minimize(
         [[-1.0, 0.5], [1.0, 0.5]]
     """
     box, points = read_starts(starts, lower, upper, integers, seed)
+    restarts = _restart_count(restarts, points)
     space = Space.around(box, points, scale)
     F = Output() if objective is None else Differentiated("objective", objective)
     make_hessian = quasi_newton(hessian, memory, space.size)
     options = Options(radius, xtol, executor, workers, store, label, timeout, max_simulations, seed)
     with Engine(simulate, space, options, progress) as engine:
-        return _find_minima(engine, points, F, make_hessian)
+        return _find_minima(engine, points, restarts, F, make_hessian)
 
 
 def least_squares(
@@ -94,6 +100,7 @@ def least_squares(
     upper: ArrayLike | None = None,
     integers: ArrayLike | None = None,
     scale: ArrayLike | None = None,
+    restarts: int | None = None,
     radius: float = 0.1,
     xtol: float = 1e-6,
     executor: Any = None,
@@ -117,15 +124,37 @@ def least_squares(
         array([1., 1.])
     """
     box, points = read_starts(starts, lower, upper, integers, seed)
+    restarts = _restart_count(restarts, points)
     options = Options(radius, xtol, executor, workers, store, label, timeout, max_simulations, seed)
     with Engine(residuals, Space.around(box, points, scale), options, progress) as engine:
-        return _find_minima(engine, points, SumOfSquares(), GaussNewton)
+        return _find_minima(engine, points, restarts, SumOfSquares(), GaussNewton)
+
+
+def _restart_count(restarts: int | None, starts: np.ndarray) -> int:
+    if restarts is None:
+        return len(starts) // 2
+    return _checks.threads("restarts", restarts, starts.shape[1], least=0)
 
 
 def _find_minima(
-    engine: Engine, starts: np.ndarray, objective: Objective, make_hessian: Callable[[], Hessian]
+    engine: Engine,
+    starts: np.ndarray,
+    restarts: int,
+    objective: Objective,
+    make_hessian: Callable[[], Hessian],
 ) -> Result:
-    engine.run(engine.spawn(starts, [objective] * len(starts), make_hessian))
+    first = engine.search(starts, [objective] * len(starts), make_hessian)
+    found = np.array([thread.u for thread in first if thread.ending is Ending.CONVERGED])
+    if len(found) > 1 and restarts and not engine.stopped:
+        space = engine.training.space
+        origins = space.to_u(starts)
+        ends = [
+            t.destination() if t.center is not None else u
+            for t, u in zip(first, origins, strict=True)
+        ]
+        points = restart_points(origins, np.array(ends), found, restarts, engine.rng())
+        engine.search([space.to_x(u) for u in points], [objective] * restarts, make_hessian)
+
     threads = [thread for thread in engine.outcomes() if not np.isnan(thread.fun)]
     threads.sort(key=lambda thread: (thread.fun, thread.status is not Ending.CONVERGED))
     best, minima = threads[0], [t for t in threads if t.status is Ending.CONVERGED]

@@ -9,12 +9,8 @@ from jaxtrs.distributed._hessians import Hessian
 from jaxtrs.distributed._objectives import Objective
 from jaxtrs.distributed._training import TrainingSet
 
-_POINTS = 3  # in a fit, for each variable
-_NEAR = 0.1  # in radii: points nearer than this tell as little as those so many times farther
-_TRUST = 0.05  # a gradient with a smaller relative error needs no more samples
-_PAIR = 1
-_REJ = 1
-_OWN = 2
+_POINTS = 4  # in a fit, for each variable
+_TRUST = 0.2  # a gradient with a smaller relative error needs no more samples
 
 
 class NoGradient(Exception):
@@ -42,8 +38,7 @@ class Model:
         self._training, self._objective, self.hessian = training, objective, hessian
         self._surrogate = Surrogate(training.space.size, outputs)
         self._center: int | None = None
-        self._previous: int | None = None
-        self.own: deque[int] = deque(maxlen=int(_OWN * training.space.size) + 2)
+        self.own: deque[int] = deque(maxlen=2 * training.space.size + 2)
 
     def refit(self, center: int, radius: float, rejected: int | None = None) -> None:
         """Estimate the gradient anew, and tell the Hessian of a move or of a `rejected` trial."""
@@ -69,19 +64,12 @@ class Model:
             return s, direct + weights @ fit.jacobian + self._surrogate.bend(weights, s) - gradient
 
         self.hessian.observe(gradient, fit.jacobian, radius)
-        if self._center is not None and self._center != center:
-            self._previous = self._center
-            s, z = change_to(self._previous)
-            self._z = -z
+        if self._center == center:
+            self.hessian.amend(gradient - self.gradient)
+        elif self._center is not None:
+            s, z = change_to(self._center)
             self.hessian.learn(-s, -z, moved=True)
-        elif self._previous is not None:
-            if _PAIR == 1:
-                z = -change_to(self._previous)[1]
-                self.hessian.amend(z - self._z)
-                self._z = z
-            else:
-                self.hessian.amend(gradient - self.gradient)
-        if rejected is not None and rejected != center and _REJ:
+        if rejected is not None and rejected != center:
             self.hessian.learn(*change_to(rejected), moved=False)
         self._center, self.gradient = center, gradient
 
@@ -91,9 +79,9 @@ class Model:
 
     def _neighbours(self, center: int, radius: float) -> np.ndarray:
         distances = self._training.distances(self._training.u[center]) / radius
-        usable = np.isfinite(distances) & (distances > 0)
-        rank = np.maximum(distances, _NEAR**2 / np.where(usable, distances, 1))
-        rank[list(self.own)] = 0
-        candidates = np.flatnonzero(usable)
-        most = int(_POINTS * self._training.space.size) + 4
-        return candidates[np.argsort(rank[candidates], kind="stable")[:most]]
+        usable = np.flatnonzero(np.isfinite(distances) & (distances > 0))
+        # Where many threads have converged, their crowded points would leave no room for others.
+        rank = np.maximum(distances[usable], 0.01 / distances[usable])
+        rank[np.isin(usable, self.own)] = 0
+        most = _POINTS * self._training.space.size + 4
+        return usable[np.argsort(rank, kind="stable")[:most]]

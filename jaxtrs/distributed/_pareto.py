@@ -144,8 +144,7 @@ class _Search:
             for weights in ([1, _TIE_BREAK], [_TIE_BREAK, 1])
         ]
         turns = [aims[i % 2] for i in range(len(starts))]
-        threads = engine.spawn(starts, turns, self._make_hessian)
-        engine.run(threads)
+        threads = engine.search(starts, turns, self._make_hessian)
         return [
             min(threads[end::2], key=lambda t: (t.value, t.ending is not Ending.CONVERGED))
             for end in (0, 1)
@@ -163,9 +162,7 @@ class _Search:
         aims = [_Chebyshev(self._pair, r, np.abs(second - first)) for r in references]
         with arithmetic():
             starts = [engine.training.x[np.nanargmin(aim.of(values))] for aim in aims]
-        threads = engine.spawn(starts, aims, self._make_hessian)
-        engine.run(threads)
-        return threads
+        return engine.search(starts, aims, self._make_hessian)
 
     def front(self, threads: list[Thread]) -> Front:
         values, training = self._values(), self._engine.training

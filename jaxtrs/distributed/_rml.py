@@ -83,7 +83,7 @@ def rml(
     space, precision = _whitened(box, mean, prior)
     make_hessian = partial(GaussNewton, noise.whiten, precision)
     with Engine(simulate, space, options, progress, observed.shape) as engine:
-        engine.run(engine.spawn(box.nearest(means), objectives, make_hessian))
+        engine.search(box.nearest(means), objectives, make_hessian)
         threads = engine.outcomes()
         converged = np.array([thread.status is Ending.CONVERGED for thread in threads])
         return Posterior(

@@ -143,7 +143,9 @@ def _spread(
             "Or give the starts themselves, one a row."
         )
     margin = box.integers / 2  # so that the end integers are as likely as the others
-    fractions = qmc.LatinHypercube(n, seed=count("seed", seed, least=0)).random(threads("starts", number, n))
+    fractions = qmc.LatinHypercube(n, seed=count("seed", seed, least=0)).random(
+        threads("starts", number, n)
+    )
     return box, box.nearest(box.lower - margin + fractions * (box.upper - box.lower + 2 * margin))
 
 

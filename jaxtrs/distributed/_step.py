@@ -53,6 +53,8 @@ def _bounded_step(
         if room <= 0 or not slope.any():
             break
         target = held + hessian.solve(slope, free, float(np.sqrt(room)))
+        if not np.isfinite(target).all():
+            break
         clipped = np.clip(target, lower, upper)
         crossing = np.flatnonzero(clipped != target)
         if not crossing.size:

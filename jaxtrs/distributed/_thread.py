@@ -18,12 +18,10 @@ T = TypeVar("T")
 Asking = Generator[list[np.ndarray], None, T]
 
 _POOR, _GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction
-_FIRST_VARIANCE, _VARIANCE = 4.0, 4.0  # of a slope, above which a direction counts as missing
-_LONGEST = 0.25
+# The variance of a slope above which its direction counts as missing: at the start, and later.
+_FIRST_VARIANCE, _VARIANCE = 4.0, 1.5
+_LONGEST = 0.25  # step, so that a thread stays in its basin; more once it has travelled far
 _FAR = 1e12  # a thread that has come so far has diverged
-_GROW, _SHORT, _KEEP, _SHRINK, _FLOOR, _FLOOR2 = 2, 2, 0.7, 0.5, 0.1, 0.1
-_BATCH = 1.0
-_AIM, _MD, _MSHARE, _MLO, _MHI, _MMAX = 0.3, 1.5, 0.5, 0.6, 1.5, 9
 
 
 class Settings(NamedTuple):
@@ -61,9 +59,11 @@ class Thread:
         self.ending: Ending | None = None
         self.merged_into: Thread | None = None
         self._radius = settings.radius
-        self._samples = 0  # taken since the radius last changed
+        self._samples = self._lost = 0  # taken since the radius last changed, and those that failed
+        self._hemmed_in = False  # whether failures have left a direction unknown
         self._trial: tuple[np.ndarray, float] | None = None  # a step, and its predicted reduction
         self._asked: list[np.ndarray] = []
+        self._seen: list[tuple[int, float]] = []  # the number and objective of each that succeeded
         self._search = self._run()
 
     @property
@@ -102,7 +102,7 @@ class Thread:
     @property
     def reach(self) -> float:
         """No thread farther off than this can be one that it `leads_to`."""
-        return max(10 * self._xtol, 0 if self._trial is None else _MD * self._radius)
+        return max(10 * self._xtol, 0 if self._trial is None else 1.5 * self._radius)
 
     def leads_to(self, other: "Thread") -> bool:
         """Whether a better thread within reach is where this one is going anyway."""
@@ -110,14 +110,22 @@ class Thread:
         distance = np.linalg.norm(offset)
         if distance < 10 * self._xtol:
             return True
-        if self._trial is None or distance > _MMAX:
+        if self._trial is None:
             return False
         step, hoped = self._trial
         fall = self.value - other.value
-        if np.linalg.norm(offset - step) < _AIM * distance and fall > hoped / 2:
-            return True
+        aims_at_it = np.linalg.norm(offset - step) < 0.3 * distance and fall > hoped / 2
+        # A model that foretells the other's value leaves no room for a ridge between them.
         predicted = reduction(self._model.hessian, self._model.gradient, offset)
-        return predicted > _MSHARE * hoped and _MLO * predicted <= fall <= _MHI * predicted
+        foretells_it = predicted > hoped / 2 and 0.6 * predicted <= fall <= 1.5 * predicted
+        return bool(aims_at_it or foretells_it)
+
+    def destination(self) -> np.ndarray:
+        """Where it ended, or the threads that it merged into did."""
+        thread = self
+        while thread.merged_into is not None:
+            thread = thread.merged_into
+        return thread.u
 
     @property
     def _xtol(self) -> float:
@@ -178,19 +186,19 @@ class Thread:
 
             last = radius <= self._xtol
             if ratio >= _POOR and not (last and length < radius / 2):
-                longest = max(_LONGEST, self._settings.radius, _TRAV * travelled)
+                longest = max(_LONGEST, self._settings.radius, travelled / 2)
                 self._resize(min(_next_radius(radius, length, ratio), longest))
                 self._refit()
                 continue
             self._refit(rejected=trial)
             failed = worth_trying and trial is None
             # The fault may lie with the fit and not with the radius.
-            if (yield from self._sample(_VARIANCE, int(np.ceil(_BATCH * space.size)))):
+            if (yield from self._sample(_VARIANCE, space.size)):
                 continue
             if last:
                 blocked = (failed and length > 0.9 * radius) or self._hemmed_in
                 return Ending.BLOCKED if blocked else Ending.CONVERGED
-            self._resize(max(_SHRINK * length, _FLOOR * radius if worth_trying else 0))
+            self._resize(max(length / 2, radius / 10 if worth_trying else 0))
             self._refit()
         return Ending.STALLED
 
@@ -250,7 +258,6 @@ class Thread:
         self._lost += len(steps) - len(seen)
         self._refit()
         return True
-    _lost = 0
 
     def _simulate(self, steps: list[np.ndarray]) -> Asking[list[tuple[int, float]]]:
         """Returns the number and the objective of each that succeeded."""
@@ -277,11 +284,8 @@ class Thread:
     def _resize(self, radius: float) -> None:
         self._radius, self._samples, self._lost = max(radius, self._xtol), 0, 0
 
-_TRAV = 0.5
+
 def _next_radius(radius: float, length: float, ratio: float) -> float:
     """After a step that succeeded. The radius follows short steps down, and the fit with it."""
-    if ratio > _GOOD:
-        wanted = max(_GROW * length, min(radius, _SHORT * length))
-    else:
-        wanted = max(length, min(_KEEP * radius, _SHORT * length))
-    return max(wanted, _FLOOR2 * radius)
+    wanted = 2 * length if ratio > _GOOD else np.clip(0.7 * radius, length, 2 * length)
+    return max(wanted, radius / 10)

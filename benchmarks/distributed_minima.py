@@ -1,0 +1,89 @@
+"""Minima found and simulations spent: shared threads against independent runs of a peer."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any, NamedTuple
+
+import dfols
+import numpy as np
+import scipy.optimize
+
+from benchmarks.distributed_problems import Problem
+from jaxtrs import distributed
+
+# As fractions of the box's width. The first is jaxtrs's own; the last is ten times its default,
+# which saves the peers simulations and still places their minima well enough to be counted.
+_FIRST_RADIUS, _LAST_RADIUS = 0.1, 1e-5
+
+
+class Score(NamedTuple):
+    minima: int
+    simulations: int
+    rounds: int
+
+
+class Inline(Executor):
+    """Simulates in the caller, since only counts matter here."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(function(*args, **kwargs))
+        return future
+
+
+def score(method: str, problem: Problem, seed: int) -> Score:
+    """`method` is "dfols", "cobyqa", "gauss-newton", or a `hessian` of `minimize`."""
+    starts = problem.starts(seed)
+    if method in _PEERS:
+        return _independent(_PEERS[method], problem, starts)
+    options = {"lower": problem.lower, "upper": problem.upper, "executor": Inline(), "seed": seed}
+    if method == "gauss-newton":
+        result = distributed.least_squares(problem.simulate, starts, **options)
+    else:
+        result = distributed.minimize(problem.scalar, starts, hessian=method, **options)
+    return Score(problem.count_minima(result.minima), result.nsim, result.rounds)
+
+
+class _Run(NamedTuple):
+    x: np.ndarray
+    simulations: int
+    parallel: int  # the first so many could have been one round
+
+
+def _independent(peer: Callable[..., _Run], problem: Problem, starts: np.ndarray) -> Score:
+    """With a worker for each run, the rounds are those of the longest."""
+    runs = [peer(problem, start, problem.upper - problem.lower) for start in starts]
+    return Score(
+        problem.count_minima(np.array([run.x for run in runs])),
+        sum(run.simulations for run in runs),
+        max(run.simulations - run.parallel + 1 for run in runs),
+    )
+
+
+def _dfols(problem: Problem, start: np.ndarray, width: float) -> _Run:
+    result = dfols.solve(
+        problem.simulate,
+        start,
+        bounds=(np.full(problem.n, float(problem.lower)), np.full(problem.n, float(problem.upper))),
+        rhobeg=_FIRST_RADIUS * width,
+        rhoend=_LAST_RADIUS * width,
+        do_logging=False,
+    )
+    return _Run(result.x, result.nf, problem.n + 1)
+
+
+def _cobyqa(problem: Problem, start: np.ndarray, width: float) -> _Run:
+    result = scipy.optimize.minimize(
+        problem.scalar,
+        start,
+        method="COBYQA",
+        bounds=[(problem.lower, problem.upper)] * problem.n,
+        options={
+            "initial_tr_radius": _FIRST_RADIUS * width,
+            "final_tr_radius": _LAST_RADIUS * width,
+        },
+    )
+    return _Run(result.x, result.nfev, 2 * problem.n + 1)
+
+
+_PEERS = {"dfols": _dfols, "cobyqa": _cobyqa}
