@@ -1,0 +1,1 @@
+"""Inaccurate values and gradients, against SciPy and optax: `python -m benchmarks.noise`."""
