@@ -1,0 +1,139 @@
+"""The solver as an optax transformation, in the place of `optax.lbfgs`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtrs._options import check_value
+from jaxtrs._solver import Solver
+from jaxtrs._state import State
+from jaxtrs._status import Status
+from jaxtrs._tracing import Traced, trace
+from jaxtrs._trees import Split, split
+from jaxtrs.interop._current import current, has_moved
+
+__all__ = ["TrustLBFGSState", "trust_lbfgs"]
+
+# Each rejection at least halves the radius. If these are not enough, the next update goes on.
+_TRIALS = 50
+
+
+class TrustLBFGSState(NamedTuple):
+    """The state of `trust_lbfgs`. Read its fields with `optax.tree.get`.
+
+    Attributes:
+        count: the number of updates so far.
+        value: the objective at the updated parameters, or inf before the first update.
+        grad: the gradient there.
+        status: a `jaxtrs.Status`. Unless it is `RUNNING`, updates are zero until the objective
+            or the parameters change.
+        inner: private.
+    """
+
+    count: Array
+    value: Array
+    grad: Any
+    status: Array
+    inner: Split  # flat, because optax would find a second `value` and `grad` in a `State`
+
+
+def trust_lbfgs(
+    *, memory_size: int = 10, radius: ArrayLike | None = None, noise: ArrayLike = 0.0
+) -> optax.GradientTransformationExtraArgs:
+    """L-BFGS in a trust region, called as `optax.lbfgs` is.
+
+    `update(grad, state, params, value=, grad=, value_fn=, **extra)` tries steps until one is
+    accepted, and returns that. Each trial evaluates `value_fn(params, **extra)` and its gradient
+    once, and `optax.value_and_grad_from_state` reuses the last. An accepted step may raise the
+    objective, though not above its highest recent value.
+
+    If the objective or the parameters change between updates, the solver starts again from
+    there and keeps its curvature pairs. The step comes from `grad=` alone, so a transformation
+    that is chained in front has no effect.
+
+    Args:
+        memory_size: how many pairs of a step and a change of gradient to keep.
+        radius: the first trust radius, as in `jaxtrs.minimize`.
+        noise: a bound on the error in the objective's values.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtrs, optax
+        >>> def f(x):
+        ...     return jnp.sum((x - 3) ** 2)
+        >>> optimizer, x = jaxtrs.interop.optax.trust_lbfgs(), jnp.zeros(2)
+        >>> state = optimizer.init(x)
+        >>> for _ in range(8):
+        ...     value, grad = optax.value_and_grad_from_state(f)(x, state=state)
+        ...     step, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        ...     x = optax.apply_updates(x, step)
+        >>> print(x.round(4))
+        [3. 3.]
+    """
+    solver = Solver(memory_size, radius=radius, noise=noise)
+
+    def init(params: Any) -> TrustLBFGSState:
+        dtype = jnp.finfo(jnp.result_type(float, *jax.tree.leaves(params))).dtype
+        # NaN equals no value, so the first update starts afresh from what it is given.
+        inner = solver.init(params, jnp.array(jnp.nan, dtype), jax.tree.map(jnp.zeros_like, params))
+        value, status = jnp.array(jnp.inf, dtype), jnp.int32(Status.RUNNING)
+        return TrustLBFGSState(jnp.int32(0), value, current(inner).grad, status, split(inner))
+
+    def update(
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: ArrayLike,
+        grad: Any,
+        value_fn: Callable[..., ArrayLike],
+        **extra_args: Any,
+    ) -> tuple[Any, TrustLBFGSState]:
+        if params is None:
+            raise ValueError("trust_lbfgs needs the parameters: pass them to update as params.")
+
+        def evaluate(_: None, x: Any) -> tuple[Array, Any]:
+            return jax.value_and_grad(
+                lambda x: check_value(value_fn(x, **extra_args), "value_fn returned")
+            )(x)
+
+        # As data, the objective lets a loop with no `jit` of its own compile only once.
+        params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
+        objective = trace(evaluate, None, params)[0]
+        value = check_value(value, "value is").astype(state.value.dtype)
+        return _update(solver, objective, state, params, value, grad)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+@jax.jit
+def _update(
+    solver: Solver, objective: Traced, state: TrustLBFGSState, params: Any, value: Array, grad: Any
+) -> tuple[Any, TrustLBFGSState]:
+    def unfinished(carry: tuple[State, Any, Array, Array]) -> Array:
+        inner, _, accepted, trials = carry
+        return ~inner.done & ~accepted & (trials < _TRIALS)
+
+    def try_step(carry: tuple[State, Any, Array, Array]) -> tuple[State, Any, Array, Array]:
+        before, _, _, trials = carry
+        # Evaluate the very point that the caller's addition will round to.
+        step = lax.optimization_barrier(jax.tree.map(jnp.subtract, solver.ask(before), params))
+        x = optax.apply_updates(params, step)
+        after = solver.tell(before, *objective(x), x=x)
+        return after, step, has_moved(before, after), trials + 1
+
+    inner = solver._resume(state.inner.merge(), params, value, grad)
+    start = inner, jax.tree.map(jnp.zeros_like, params), jnp.bool_(False), jnp.int32(0)
+    inner, step, accepted, _ = lax.while_loop(unfinished, try_step, start)
+    here = current(inner)
+    return jax.tree.map(lambda leaf: jnp.where(accepted, leaf, 0), step), TrustLBFGSState(
+        count=optax.safe_increment(state.count),
+        value=here.value.astype(state.value.dtype),
+        grad=here.grad,
+        status=solver.result(inner).status,
+        inner=split(inner),
+    )

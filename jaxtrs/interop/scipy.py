@@ -1,0 +1,238 @@
+"""The solver as a `method` for `scipy.optimize.minimize`, in the place of L-BFGS-B."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+
+from jaxtrs._checks import check_number
+from jaxtrs._solver import Solver
+from jaxtrs._status import Status
+from jaxtrs.interop._numpy_objective import NumpyObjective
+from jaxtrs.interop._numpy_solver import NumpyRun
+
+__all__ = ["trust_lbfgs"]
+
+_GTOL, _FTOL = 1e-5, 1e7 * float(np.finfo(float).eps)  # L-BFGS-B's defaults
+_WITHOUT_EFFECT = {"maxls", "iprint"}
+
+
+class _Ending(NamedTuple):
+    status: int  # as L-BFGS-B numbers them
+    message: str
+
+
+_LEVEL = _Ending(0, "Converged: the relative reduction of fun is within ftol.")
+_MAXITER = _Ending(1, "Reached maxiter. Raise it, or start again from x.")
+_MAXFUN = _Ending(1, "Reached maxfun. Raise it, or start again from x.")
+_STOPPED = _Ending(99, "Stopped by the callback, which raised StopIteration.")
+
+
+def trust_lbfgs(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    ftol: float | None = None,
+    maxcor: int = 10,
+    maxiter: float | None = 15_000,
+    maxfun: float | None = 15_000,
+    eps: ArrayLike | None = None,
+    finite_diff_rel_step: ArrayLike | None = None,
+    disp: bool | None = False,
+    radius: float | None = None,
+    noise: float = 0.0,
+    **other_options: Any,
+) -> OptimizeResult:
+    """L-BFGS in a trust region: `scipy.optimize.minimize(fun, x0, method=trust_lbfgs)`.
+
+    `fun` is called with NumPy vectors and is never traced. The solver computes in float64. Give
+    the arguments from `gtol` on in SciPy's `options`.
+
+    Args:
+        fun: `fun(x, *args)`. It may return inf or NaN anywhere but at `x0`.
+        x0: the start, which is moved inside the bounds.
+        args: further arguments for `fun` and `jac`.
+        jac: `jac(x, *args)`; True if `fun` returns `(value, gradient)`; or None for one-sided
+            differences, which keep to the bounds.
+        hess: not used. Giving it draws a warning.
+        hessp: likewise.
+        bounds: a `scipy.optimize.Bounds`, or `(lower, upper)` pairs with None for an open side.
+        constraints: must be empty.
+        callback: `callback(x)` or `callback(intermediate_result)`, called after each accepted
+            step. It can end the run by raising `StopIteration`.
+        tol: the default for both `gtol` and `ftol`.
+        gtol: stop when max |projected gradient| ≤ `gtol`. By default 1e-5.
+        ftol: stop when a step changes f by at most `ftol`·max(|f|, 1), and the model expects no
+            more than that from any step. By default 2.2e-9. Zero turns this test off.
+        maxcor: how many pairs of a step and a change of gradient to keep.
+        maxiter: the limit on accepted steps.
+        maxfun: the limit on calls of `fun`. The last finite-difference gradient may pass it.
+        eps: the absolute step for finite differences.
+        finite_diff_rel_step: the step relative to max(|x|, 1), if `eps` is not given. By default
+            the square root of the rounding error of `fun`'s values.
+        disp: whether to print the result.
+        radius: the first trust radius, as in `jaxtrs.minimize`.
+        noise: a bound on the error in the values of `fun`.
+        **other_options: `maxls` and `iprint` have no effect. Any other draws a warning.
+
+    Returns:
+        An `OptimizeResult` with L-BFGS-B's fields. Its `status` is 0 for success, 1 at a limit,
+            99 after `StopIteration` and 2 for any other ending, which `message` explains.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> from jaxtrs.interop.scipy import trust_lbfgs
+        >>> result = minimize(rosen, [-1.2, 1], jac=rosen_der, method=trust_lbfgs)
+        >>> print(result.success, result.x.round(3))
+        True [1. 1.]
+    """
+    _check_unused(constraints, hess, hessp, other_options)
+    gtol, ftol = _first_given(gtol, tol, _GTOL), _first_given(ftol, tol, _FTOL)
+    maxiter, maxfun = _first_given(maxiter, np.inf), _first_given(maxfun, np.inf)
+    for name, number in {
+        "tol": tol or 0,
+        "ftol": ftol,
+        "maxiter": maxiter,
+        "maxfun": maxfun,
+    }.items():
+        check_number(name, number)
+    check_number("maxcor", maxcor, positive=True, integer=True)
+
+    x = _read_start(x0)
+    lower, upper = _read_bounds(bounds, x.size)
+    sides: dict[str, Any] = {} if bounds is None else {"lower": lower, "upper": upper}
+    solver = Solver(maxcor, gtol=gtol, radius=radius, noise=noise, **sides)
+    args = args if isinstance(args, tuple) else (args,)
+    objective = NumpyObjective(fun, jac, args, lower, upper, eps, finite_diff_rel_step)
+
+    x = np.clip(x, lower, upper)
+    run = NumpyRun(solver, x, *objective(x))
+    nit, ending = _iterate(run, objective, _read_callback(callback), ftol, maxiter, maxfun)
+    result = _make_result(run, objective, nit, ending)
+    if disp:
+        print(result)
+    return result
+
+
+def _iterate(
+    run: NumpyRun,
+    objective: NumpyObjective,
+    report: Callable[[np.ndarray, float], Any],
+    ftol: float,
+    maxiter: float,
+    maxfun: float,
+) -> tuple[int, _Ending | None]:
+    """The number of accepted steps, and the ending unless it is the solver's own."""
+    nit = 0
+    while not run.done:
+        if nit >= maxiter or objective.nfev >= maxfun:
+            return nit, _MAXITER if nit >= maxiter else _MAXFUN
+        previous = float(run.here.value)
+        value, grad = objective(run.ask())
+        if run.tell(value, grad):
+            nit += 1
+            try:
+                report(np.array(run.here.x), float(run.here.value))
+            except StopIteration:
+                return nit, _STOPPED
+        # A small radius makes any step gain little, so the model has to agree.
+        margin = ftol * max(abs(previous), 1)
+        level = not run.done and abs(float(value) - previous) < margin
+        if level and _expected_gain(run, objective.lower, objective.upper) < margin:
+            return nit, _LEVEL
+    return nit, None
+
+
+def _expected_gain(run: NumpyRun, lower: np.ndarray, upper: np.ndarray) -> float:
+    """½ gᵀH⁻¹g for the projected gradient, which no step in the model can beat."""
+    (x, _, grad), _, hess_inv = run.outcome()
+    g = np.where(((x <= lower) & (grad > 0)) | ((x >= upper) & (grad < 0)), 0, grad)
+    return float(g @ (hess_inv @ g)) / 2
+
+
+def _make_result(
+    run: NumpyRun, objective: NumpyObjective, nit: int, ending: _Ending | None
+) -> OptimizeResult:
+    best, status, hess_inv = run.outcome()
+    ending = ending or _Ending(0 if status == Status.CONVERGED else 2, status.message)
+    return OptimizeResult(
+        x=np.array(best.x),
+        fun=float(best.value),
+        jac=np.array(best.grad),
+        hess_inv=hess_inv,
+        nit=nit,
+        nfev=objective.nfev,
+        njev=objective.njev,
+        success=ending.status == 0,
+        **ending._asdict(),
+    )
+
+
+def _check_unused(constraints: Any, hess: Any, hessp: Any, options: dict[str, Any]) -> None:
+    if constraints:
+        raise ValueError(
+            "trust_lbfgs handles bounds, but not constraints. "
+            'For those, use method="SLSQP" or method="trust-constr".'
+        )
+    if hess is not None or hessp is not None:
+        warnings.warn("trust_lbfgs does not use hess or hessp.", RuntimeWarning, stacklevel=4)
+    if unknown := sorted(options.keys() - _WITHOUT_EFFECT):
+        message = f"trust_lbfgs does not know these options: {', '.join(unknown)}."
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+
+
+def _first_given(*choices: float | None) -> float:
+    return next(choice for choice in choices if choice is not None)
+
+
+def _read_start(x0: ArrayLike) -> np.ndarray:
+    x = np.atleast_1d(x0)
+    if x.ndim != 1 or not x.size or np.iscomplexobj(x):
+        raise ValueError(f"x0 must be a real vector, but is {x.dtype} with shape {x.shape}.")
+    return x.astype(float)
+
+
+def _read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    pairs = [(None, None)] if bounds is None else bounds
+    try:
+        if isinstance(pairs, Bounds):
+            sides = [pairs.lb, pairs.ub]
+        else:
+            closed = [(_first_given(a, -np.inf), _first_given(b, np.inf)) for a, b in pairs]
+            sides = list(np.array(closed, float).reshape(-1, 2).T)
+        lower, upper = (np.broadcast_to(side, size).astype(float) for side in sides)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a Bounds, or a (lower, upper) pair for each of the {size} variables, "
+            f"but is {bounds!r}."
+        ) from None
+    # The solver would say so too, but only after `fun` had been called at a senseless point.
+    for i in np.flatnonzero(~(lower <= upper))[:1]:
+        raise ValueError(f"{Status.INVALID_BOUNDS.message} Found ({lower[i]}, {upper[i]}).")
+    return lower, upper
+
+
+def _read_callback(callback: Callable[..., Any] | None) -> Callable[[np.ndarray, float], Any]:
+    """SciPy tells its two forms of callback apart by the name of the parameter."""
+    if callback is None:
+        return lambda x, value: None
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # some built-in functions have no signature
+        wants_result = False
+    if wants_result:
+        return lambda x, value: callback(intermediate_result=OptimizeResult(x=x, fun=value))
+    return lambda x, value: callback(x)
