@@ -28,6 +28,14 @@ def most(value: Array) -> Array:
 most.def_vmap(lambda members, batched, value: (most(value), False))
 
 
+def after(flag: Array, *numbers: Array) -> Array:
+    """`flag`, but not before `numbers` are known.
+
+    XLA updates an array in place only if it can see that all who read the old one have finished.
+    """
+    return flag | (flag & jnp.isnan(sum(numbers)))
+
+
 def when(needed: Array, work: Callable[..., T], value: T, *operands: Any) -> T:
     """`work(value, *operands)` if `needed`, and otherwise `value`.
 

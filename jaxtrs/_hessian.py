@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs import _memory
+from jaxtrs import _elimination, _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._memory import Memory
-from jaxtrs._vectors import Vector, matmul
+from jaxtrs._vectors import Vector, apply, matmul
 
 
 def square(P: Array) -> Array:
@@ -29,8 +29,8 @@ def W_inverse(memory: Memory) -> Array:
 
 def solve_unshifted(memory: Memory, u: Array) -> Array:
     """(W⁻¹ − P)⁻¹u. That matrix is −[[0, R], [Rᵀ, E + C]], so R⁻¹ is all it takes."""
-    v2 = -matmul(memory.R_inverse, u[0])
-    v1 = -matmul(u[1] + _E(memory) * v2 + matmul(memory.P[1, :, 1], v2), memory.R_inverse)
+    v2 = -apply(memory.R_inverse, u[0])
+    v1 = -apply(memory.R_inverse.T, u[1] + apply(jnp.diag(_E(memory)) + memory.P[1, :, 1], v2))
     return jnp.stack([v1, v2])
 
 
@@ -46,9 +46,8 @@ def times(memory: Memory, v: Vector) -> Vector:
     return vectors.times(memory.alpha, vectors.add(v, _memory.combine(memory, weights), -1))
 
 
-def reduction(memory: Memory, g: Vector, s: Vector) -> Array:
-    """−gᵀs − ½ sᵀHs, for any step s."""
-    length = vectors.norm(s)
+def reduction(memory: Memory, g: Vector, s: Vector, length: Array) -> Array:
+    """−gᵀs − ½ sᵀHs, for any step s of the given length."""
     s = vectors.times(vectors.reciprocal(length), s)
     p = _memory.project(memory, s)
     curvature = memory.alpha * jnp.maximum(1 - jnp.sum(p * times_W(memory, p)), 0)
@@ -60,8 +59,8 @@ def columns(memory: Memory) -> Vector:
     slots = memory.slot(jnp.arange(memory.limit))
 
     def in_order(rows: Array) -> Array:
-        filled = jax.lax.broadcast_in_dim(memory.filled, rows[:, :-1].shape, (1,))
-        return jnp.where(filled, rows[:, slots], 0)
+        pairs = rows.reshape(2, -1, *rows.shape[1:])[:, slots]
+        return jnp.where(jax.lax.broadcast_in_dim(memory.filled, pairs.shape, (1,)), pairs, 0)
 
     return vectors.each(in_order, memory.V)
 
@@ -79,4 +78,4 @@ def _E(memory: Memory) -> Array:
 
 
 def times_W(memory: Memory, p: Array) -> Array:
-    return jnp.linalg.solve(W_inverse(memory), p.ravel()).reshape(p.shape)
+    return _elimination.solve(W_inverse(memory), p.reshape(-1, 1)).reshape(p.shape)

@@ -27,10 +27,14 @@ class _Unknown:
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    alone: bool
+    sharded: bool
 
     def __repr__(self) -> str:
-        return f"{self.dtype}{list(self.shape)}{' in a block of its own' * self.alone}"
+        return f"{self.dtype}{list(self.shape)}{' on a mesh' * self.sharded}"
+
+    @property
+    def alone(self) -> bool:
+        return self.sharded or math.prod(self.shape) >= _LARGE
 
     @property
     def is_complex(self) -> bool:
@@ -151,7 +155,7 @@ class Layout:
         blocks, small = [], []
         for unknown, real in zip(self.unknowns, reals, strict=True):
             if unknown.alone:
-                blocks.append(real.astype(self.dtype))
+                blocks.append((real if unknown.sharded else real.ravel()).astype(self.dtype))
             elif real.size:
                 small.append(real.astype(self.dtype).ravel())
         return (*blocks, jnp.concatenate(small)) if small else tuple(blocks)
@@ -161,7 +165,7 @@ class Layout:
         for unknown in self.unknowns:
             size = math.prod(unknown.real_shape)
             if unknown.alone:
-                yield next(blocks)
+                yield next(blocks).reshape(unknown.real_shape)
             elif size:
                 yield vector[-1][start : start + size].reshape(unknown.real_shape)
                 start += size
@@ -181,7 +185,7 @@ def layout_of(x0: Any) -> Layout:
             return leaf
         dtype = jnp.result_type(leaf if kind is jnp.inexact else float)
         sharded = is_array(leaf) and np.size(leaf) > 1 and vectors.on_mesh(leaf)
-        return _Unknown(np.shape(leaf), dtype, sharded or np.size(leaf) >= _LARGE)
+        return _Unknown(np.shape(leaf), dtype, sharded)
 
     return Layout(split(jax.tree.map(stand_in, x0)))
 

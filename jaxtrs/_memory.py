@@ -18,17 +18,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from jaxtrs import _elimination
 from jaxtrs import _vectors as vectors
 from jaxtrs._control import when
-from jaxtrs._vectors import Basis, Vector, matmul
+from jaxtrs._vectors import Basis, Vector
 
 
 class Memory(NamedTuple):
     """The last LM pairs, and the small matrices that define the L-BFGS Hessian."""
 
-    V: Basis  # rows (2, LM + 1), in ring order
+    V: Basis  # S then Z, each a ring of LM + 1 rows
     P: Array  # (2, LM, 2, LM)
     R_inverse: Array  # (LM, LM), with ones on the diagonal for empty pairs
     u: Array  # (2, LM)
@@ -63,6 +63,7 @@ class Pair(NamedTuple):
     z: Vector  # of length one
     cosine: Array
     alpha: Array
+    s_norm: Array
     z_norm: Array
 
     @property
@@ -83,7 +84,7 @@ class Shortcut(NamedTuple):
 def empty(like: Vector, limit: int) -> Memory:
     dtype = vectors.dtype(like)
     return Memory(
-        V=vectors.empty_basis(like, (2, limit + 1)),
+        V=vectors.empty_basis(like, limit + 1),
         P=jnp.zeros((2, limit, 2, limit), dtype),
         R_inverse=jnp.eye(limit, dtype=dtype),
         u=jnp.zeros((2, limit), dtype),
@@ -95,15 +96,35 @@ def empty(like: Vector, limit: int) -> Memory:
     )
 
 
-def make_pair(s: Vector, z: Vector, s_norm: Array | None = None) -> Pair:
-    """The pair for a step s. If `s_norm` is given, it is the step's length, and ‖s‖ = 1."""
-    if s_norm is None:
-        s_norm = vectors.norm(s)
-        s = vectors.times(vectors.reciprocal(s_norm), s)
-    z_norm = vectors.norm(z)
-    z = vectors.times(vectors.reciprocal(z_norm), z)
-    cosine = vectors.dot(s, z)
-    return Pair(s, z, cosine, z_norm / s_norm / cosine, z_norm)
+def make_pair(s: Vector, z: Vector) -> Pair:
+    return measure_pair(s, z, vectors.max_abs(s), vectors.max_abs(z))[0]
+
+
+def measure_pair(
+    s: Vector, z: Vector, s_unit: Array, z_unit: Array, *others: Vector
+) -> tuple[Pair, list[Array]]:
+    """The pair, given rough sizes of s and z, and from the same pass the totals of `others`."""
+    s = vectors.times(vectors.reciprocal(s_unit), s)
+    z = vectors.times(vectors.reciprocal(z_unit), z)
+    terms = vectors.squares(s), vectors.squares(z), vectors.multiply(s, z)
+    (ss, zz, sz, *totals), _ = vectors.survey([*terms, *others])
+    per_s, per_z = lax.rsqrt(ss), lax.rsqrt(zz)
+    pair = Pair(
+        s=vectors.times(per_s, s),
+        z=vectors.times(per_z, z),
+        cosine=sz * per_s * per_z,
+        alpha=z_unit / s_unit * (zz / sz),
+        s_norm=s_unit * jnp.sqrt(ss),
+        z_norm=z_unit * jnp.sqrt(zz),
+    )
+    return pair, totals
+
+
+def forget(memory: Memory, really: Array) -> Memory:
+    """Drop every pair. The `update` that must follow clears the small matrices."""
+    return memory._replace(
+        held=jnp.where(really, 0, memory.held), anchor=jnp.where(really, -1, memory.anchor)
+    )
 
 
 def project(memory: Memory, v: Vector) -> Array:
@@ -113,9 +134,14 @@ def project(memory: Memory, v: Vector) -> Array:
 
 def combine(memory: Memory, weights: Array) -> Vector:
     """V · weights."""
+    return vectors.combine(by_slot(memory, weights), memory.V)
+
+
+def by_slot(memory: Memory, weights: Array) -> Array:
+    """A weight for each column of V, in the ring's order, with zeros where there is none."""
     padded = jnp.pad(jnp.where(memory.filled[None], weights, 0), ((0, 0), (0, 1)))
     pair_in_slot = (jnp.arange(memory.limit + 1) - memory.oldest) % (memory.limit + 1)
-    return vectors.combine(_take(padded, pair_in_slot, 1), memory.V)
+    return _take(padded, pair_in_slot, 1)
 
 
 def gram(memory: Memory, keep: Vector | None = None) -> Array:
@@ -129,7 +155,7 @@ def with_gram(memory: Memory, P: Array) -> Memory:
     """The memory with P replaced, and R⁻¹ to match."""
     identity = jnp.eye(memory.limit, dtype=P.dtype)
     R = jnp.where(memory.filled[None], P[0, :, 1], identity)
-    return memory._replace(P=P, R_inverse=solve_triangular(R, identity))
+    return memory._replace(P=P, R_inverse=_elimination.solve(jnp.triu(R), identity))
 
 
 def update(
@@ -159,7 +185,7 @@ def amend(memory: Memory, change: Vector, g: Vector) -> Memory:
     anchor = jnp.maximum(memory.anchor, 0)
     s, z = vectors.read(memory.V, memory.slot(anchor))
     s_norm = memory.anchor_z_norm / (memory.alphas[anchor] * memory.P[0, anchor, 1, anchor])
-    pair = make_pair(s, vectors.add(change, z, memory.anchor_z_norm), s_norm)
+    pair = make_pair(vectors.times(s_norm, s), vectors.add(change, z, memory.anchor_z_norm))
     keep = pair.sound & (memory.anchor >= 0)
     memory = _store(memory, jnp.where(keep, anchor, memory.limit), pair, keep)
     memory = _apply(jnp.where(keep, _AMEND, _SKIP), memory, pair, g, None)
@@ -169,41 +195,29 @@ def amend(memory: Memory, change: Vector, g: Vector) -> Memory:
     )
 
 
-def restart(memory: Memory, pair: Pair, g: Vector) -> Memory:
-    """Forget everything but `pair`, without the cost of clearing V."""
-    small = empty(pair.s, memory.limit)._replace(V=None)
-    u = jnp.stack([vectors.dot(pair.s, g), vectors.dot(pair.z, g)])
-    padding = ((0, 0), (memory.limit, 0))
-    news = _News(
-        jnp.pad(_own_products(pair), (*padding, (0, 0))), jnp.pad(u[:, None], padding), pair.alpha
-    )
-    memory = _store(small._replace(V=memory.V), memory.limit, pair, pair.sound)
-    return vectors.select(pair.sound, _case_2(small, news), small)._replace(V=memory.V)
+class _Room(NamedTuple):
+    """The small matrices, ready for a pair to be entered."""
+
+    memory: Memory
+    place: Array  # which pair it is to be; negative for none
+    shift: Array  # whether the others have moved up by one
 
 
-class _News(NamedTuple):
-    """The products of a pair and of the gradient with V, whose spare slot comes last."""
-
-    column: Array  # (2, LM + 1, 2): Vᵀs and Vᵀz
-    u: Array  # (2, LM + 1)
-    alpha: Array
+def _skip(memory: Memory) -> _Room:
+    return _Room(memory, jnp.int32(-1), jnp.bool_(False))
 
 
-def _skip(memory: Memory, news: _News) -> Memory:
-    return memory._replace(u=news.u[:, :-1])
-
-
-def _case_1(memory: Memory, news: _News) -> Memory:
+def _case_1(memory: Memory) -> _Room:
     """The gradient has a new estimate: amend the pair that ends at the current point."""
-    return _place(_skip(memory, news), memory.anchor, news.column[:, :-1], news.alpha)
+    return _Room(memory, memory.anchor, jnp.bool_(False))
 
 
-def _case_2(memory: Memory, news: _News) -> Memory:
+def _case_2(memory: Memory) -> _Room:
     """There is room: what the new pair pushes out is padding."""
-    return _case_3(memory, news)._replace(held=memory.held + 1)
+    return _case_3(memory._replace(held=memory.held + 1))
 
 
-def _case_3(memory: Memory, news: _News) -> Memory:
+def _case_3(memory: Memory) -> _Room:
     """Drop the oldest pair, and append the new one."""
     # R is triangular, so cutting its inverse gives the inverse of what is left.
     R_inverse = jnp.pad(memory.R_inverse[1:, 1:], (0, 1))
@@ -211,27 +225,35 @@ def _case_3(memory: Memory, news: _News) -> Memory:
     shifted = memory._replace(
         P=jnp.pad(memory.P[:, 1:, :, 1:], ((0, 0), (0, 1), (0, 0), (0, 1))),
         R_inverse=jnp.where(jnp.outer(last, last), 1, R_inverse),
-        u=news.u[:, 1:],
-        alphas=jnp.pad(memory.alphas[1:], (0, 1)),
-        oldest=memory.slot(1),
     )
-    return _place(shifted, memory.limit - 1, news.column[:, 1:], news.alpha)
+    return _Room(shifted, jnp.int32(memory.limit - 1), jnp.bool_(True))
 
 
 _BRANCHES = (_skip, _case_1, _case_2, _case_3)
 _SKIP, _AMEND, _APPEND, _REPLACE = range(4)
 
 
-def _place(memory: Memory, pair: Array | int, column: Array, alpha: Array) -> Memory:
-    """Set one pair's rows and columns of the small matrices."""
+def _enter(room: _Room, column: Array, u: Array, alpha: Array) -> Memory:
+    """Set one pair's rows and columns. `column` (Vᵀs, Vᵀz) and u have the spare slot last."""
+    memory, place, shift = room
     pairs = jnp.arange(memory.limit)
-    here = pairs == pair
+    here = pairs == place
+    column, u = vectors.select(shift, (column[:, 1:], u[:, 1:]), (column[:, :-1], u[:, :-1]))
+    alphas = jnp.where(shift, jnp.pad(memory.alphas[1:], (0, 1)), memory.alphas)
     P = jnp.where(here[None, None, None, :], column[:, :, :, None], memory.P)
     P = jnp.where(here[None, :, None, None], column.transpose(2, 0, 1)[:, None], P)
     # One column of R changes: the Sherman-Morrison formula.
-    w = matmul(memory.R_inverse, jnp.where(pairs <= pair, column[0, :, 1], 0))
-    R_inverse = memory.R_inverse - jnp.outer(w - here, memory.R_inverse[pair] / w[pair])
-    return memory._replace(P=P, R_inverse=R_inverse, alphas=jnp.where(here, alpha, memory.alphas))
+    w = vectors.apply(memory.R_inverse, jnp.where(pairs <= place, column[0, :, 1], 0))
+    change = jnp.outer(w - here, memory.R_inverse[place] / w[place])
+    R_inverse = memory.R_inverse - jnp.where(place < 0, 0, change)
+    held = jnp.outer(memory.filled, memory.filled)
+    return memory._replace(
+        P=jnp.where(held[None, :, None], P, 0),
+        R_inverse=jnp.where(held, R_inverse, jnp.eye(memory.limit, dtype=P.dtype)),
+        u=u,
+        alphas=jnp.where(here, alpha, alphas),
+        oldest=memory.slot(shift.astype(jnp.int32)),
+    )
 
 
 def _store(memory: Memory, where: Array | int, pair: Pair, keep: Array) -> Memory:
@@ -247,10 +269,16 @@ def _apply(case: Array, memory: Memory, pair: Pair, g: Vector, known: Shortcut |
     else:
         Vz = (u[:, :-1] - memory.u) / pair.z_norm
         Vz = when((case != _SKIP) & ~known.plain, _project_spare, Vz, memory)
-        column = jnp.concatenate([jnp.stack([known.Vs, Vz], axis=-1), _own_products(pair)], axis=1)
+        column = jnp.concatenate(
+            [
+                jnp.where(memory.filled[None, :, None], jnp.stack([known.Vs, Vz], -1), 0),
+                _own_products(pair),
+            ],
+            axis=1,
+        )
     # V goes round the switch, because a branch would copy it.
-    small = lax.switch(case, _BRANCHES, memory._replace(V=None), _News(column, u, pair.alpha))
-    return small._replace(V=memory.V)
+    room = lax.switch(case, _BRANCHES, memory._replace(V=None))
+    return _enter(room, column, u, pair.alpha)._replace(V=memory.V)
 
 
 def _own_products(pair: Pair) -> Array:

@@ -141,9 +141,14 @@ def _wait_if_outside(run: Run, box: Box) -> Run:
     # An infinite value with no gradient stands for a start that has yet to be evaluated.
     inside, flat = box.clip(x), vectors.each(jnp.zeros_like, x)
     waiting = make_point(inside, jnp.full_like(here.value, jnp.inf), flat, None, box)
-    outside = box.valid & vectors.largest(vectors.each(lambda a, b: abs(a - b) > 0, x, inside))
-    here, status = vectors.select(outside, (waiting, jnp.int32(Status.RUNNING)), (here, run.status))
-    return run._replace(here=here, status=status, progress=stopping.fresh_progress(here))
+    outside = box.valid & (vectors.max_abs(vectors.add(x, inside, -1)) > 0)
+    here = vectors.select(outside, waiting, here)
+    return run._replace(
+        here=here,
+        g_norm=jnp.where(outside, 0, run.g_norm),
+        progress=stopping.fresh_progress(here),
+        status=jnp.where(outside, jnp.int32(Status.RUNNING), run.status),
+    )
 
 
 @jax.jit

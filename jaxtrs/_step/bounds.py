@@ -6,7 +6,7 @@ If that spoils the step, those variables are held there too, and the rest are so
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,75 +49,90 @@ class Box(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A point in the box, the scaled step that leads there, and the drop in the model."""
+    """A step to a new point."""
 
     x: Vector
-    step: Vector
-    predicted: Array
+    change: Vector  # in x, before rounding
+    length: Array  # in scaled variables
+    predicted: Array  # the drop in the model
 
 
-class _Face(NamedTuple):
-    """The subproblem over some variables, once the others have made the step `held`."""
+class Face(NamedTuple):
+    """The subproblem over the `free` variables. g is zero elsewhere, and u is Vᵀg."""
 
     free: Vector
-    held: Vector
     g: Vector
+    g_norm: Array
     u: Array
     radius: Array
+
+
+def make_move(x: Vector, change: Vector, scale: Vector, memory: Memory, g: Vector) -> Move:
+    step = vectors.divide(change, scale)
+    length = vectors.norm(step)
+    return Move(x, change, length, _hessian.reduction(memory, g, step, length))
+
+
+class _Search(NamedTuple):
+    best: Move
+    face: Face
+    held: Vector  # the change in the variables that are not on the face
+    solves_left: Array
 
 
 def step_inside(
     box: Box,
     x: Vector,
     scale: Vector,
-    g: Vector,
-    free: Vector,
     memory: Memory,
-    radius: Array,
-    solve: Callable[[Memory, Vector, Array, Vector], Solution],
+    whole: Face,
+    solve: Callable[..., tuple[Solution, Any]],
 ) -> Move:
-    """A move that lowers the model. g is zero outside `free`, and `memory.u` is Vᵀg."""
+    """A move that lowers the model."""
 
-    def project(step: Vector) -> tuple[Move, Vector]:
-        wanted = vectors.add(x, vectors.multiply(scale, step))
+    def project(change: Vector) -> tuple[Move, Vector]:
+        wanted = vectors.add(x, change)
         landed = box.clip(wanted)
         fits = vectors.each(jnp.equal, wanted, landed)
-        shortened = vectors.divide(vectors.add(landed, x, -1), scale)
-        step = vectors.each(jnp.where, fits, step, shortened)
-        return Move(landed, step, _hessian.reduction(memory, g, step)), fits
+        change = vectors.each(jnp.where, fits, change, vectors.add(landed, x, -1))
+        return make_move(landed, change, scale, memory, whole.g), fits
 
-    def narrow(free: Vector, step: Vector) -> _Face:
-        held = vectors.mask(vectors.each(jnp.logical_not, free), step)
-        pull = vectors.mask(free, vectors.add(g, _hessian.times(memory, held)))
-        room = jnp.sqrt(jnp.maximum(1 - (vectors.norm(held) / radius) ** 2, 0.01))
-        return _Face(free, held, pull, _memory.project(memory, pull), room * radius)
+    def narrow(free: Vector, change: Vector) -> tuple[Face, Vector]:
+        held = vectors.mask(vectors.each(jnp.logical_not, free), change)
+        step = vectors.divide(held, scale)
+        g = vectors.mask(free, vectors.add(whole.g, _hessian.times(memory, step)))
+        room = jnp.sqrt(
+            jnp.maximum(1 - (vectors.norm(step, whole.radius) / whole.radius) ** 2, 0.01)
+        )
+        return Face(free, g, vectors.norm(g), _memory.project(memory, g), room * whole.radius), held
 
-    def solve_on_face(carry: tuple[Move, _Face, Array]) -> tuple[Move, _Face, Array]:
-        best, face, solves_left = carry
-        solution = solve(memory._replace(u=face.u), face.g, face.radius, face.free)
-        move, fits = project(vectors.add(face.held, solution.step))
-        first, whole = solves_left == _SOLVES, vectors.every(fits)
+    def solve_on_face(search: _Search) -> _Search:
+        best, face, held, solves_left = search
+        solution, _ = solve(memory._replace(u=face.u), face.g, face.g_norm, face.radius, face.free)
+        move, fits = project(vectors.add(held, vectors.multiply(scale, solution.step)))
+        first, unclipped = solves_left == _SOLVES, vectors.every(fits)
         # The solver's own figure suffers less from cancellation.
-        exact = jnp.where(first & whole, solution.predicted_reduction, move.predicted)
+        exact = jnp.where(first & unclipped, solution.predicted_reduction, move.predicted)
         move = move._replace(predicted=exact)
         best = vectors.select(first | (move.predicted > best.predicted), move, best)
 
         spoilt = move.predicted < jnp.where(first, solution.predicted_reduction / 4, 0)
-        again = spoilt & ~whole & (solves_left > 1)
+        again = spoilt & ~unclipped & (solves_left > 1)
         rest = vectors.each(jnp.logical_and, face.free, fits)
-        face = lax.cond(again, lambda: narrow(rest, move.step), lambda: face)
-        return best, face, jnp.where(again, solves_left - 1, 0)
+        face, held = lax.cond(again, lambda: narrow(rest, move.change), lambda: (face, held))
+        return _Search(best, face, held, jnp.where(again, solves_left - 1, 0))
 
     def backtrack(carry: tuple[Move, Array]) -> tuple[Move, Array]:
-        g_norm, tries = vectors.norm(g), carry[1]
-        length = jnp.minimum(radius, g_norm / memory.alpha) / 4 ** tries.astype(radius.dtype)
-        return project(vectors.times(-length * vectors.reciprocal(g_norm), g))[0], tries + 1
+        tries = carry[1]
+        longest = jnp.minimum(whole.radius / whole.g_norm, 1 / memory.alpha)
+        step = vectors.times(-longest / 4 ** tries.astype(longest.dtype), whole.g)
+        return project(vectors.multiply(scale, step))[0], tries + 1
 
     def uphill(carry: tuple[Move, Array]) -> Array:
-        return ~(carry[0].predicted >= 0) & (carry[1] < _BACKTRACKS)
+        return ~(carry[0].predicted >= 0) & (whole.g_norm > 0) & (carry[1] < _BACKTRACKS)
 
-    zero = vectors.each(jnp.zeros_like, x)
-    start = Move(x, zero, jnp.zeros_like(radius)), _Face(free, zero, g, memory.u, radius), _SOLVES
-    move = lax.while_loop(lambda carry: carry[2] > 0, solve_on_face, start)[0]
+    still, zero = vectors.each(jnp.zeros_like, x), jnp.zeros_like(whole.radius)
+    search = _Search(Move(x, still, zero, zero), whole, still, jnp.int32(_SOLVES))
+    move = lax.while_loop(lambda search: search.solves_left > 0, solve_on_face, search).best
     # As a last resort, a short enough step along −g always goes down.
     return lax.while_loop(uphill, backtrack, (move, jnp.int32(0)))[0]

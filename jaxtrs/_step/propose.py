@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtrs import _hessian
 from jaxtrs import _vectors as vectors
 from jaxtrs._memory import Memory
-from jaxtrs._step.bounds import step_inside
+from jaxtrs._step.bounds import Face, Move, make_move, step_inside
 from jaxtrs._step.state import Run, Settings, model_gradient
 from jaxtrs._vectors import Vector
 from jaxtrs.subproblem import Solution, _dense, _mil
@@ -24,10 +24,12 @@ _RECUR_FROM = 2000
 
 
 class Proposal(NamedTuple):
-    x: Vector
-    step: Vector  # in scaled variables
-    predicted: Array
+    move: Move
     recurrence: _mil.Recurrence | None = None
+
+    @property
+    def x(self) -> Vector:
+        return self.move.x
 
 
 def propose(settings: Settings, run: Run) -> Proposal:
@@ -35,45 +37,39 @@ def propose(settings: Settings, run: Run) -> Proposal:
     g, memory = _model(run)
     solve = partial(_solve, settings)
     if box is not None:
-        free = box.free(here.x, here.grad)
-        move = step_inside(
-            box, here.x, run.scale, g, free, memory, run.radius, lambda *task: solve(*task)[0]
-        )
-        proposal = Proposal(*move)
+        face = Face(box.free(here.x, here.grad), g, run.g_norm, memory.u, run.radius)
+        move, recurrence = step_inside(box, here.x, run.scale, memory, face, solve), None
     else:
-        solution, recurrence = solve(memory, g, run.radius, None)
-        proposal = Proposal(
-            x=vectors.add(here.x, vectors.multiply(run.scale, solution.step)),
-            step=solution.step,
-            predicted=solution.predicted_reduction,
-            recurrence=recurrence if vectors.size(g) >= _RECUR_FROM else None,
-        )
-    return proposal._replace(x=vectors.select(run.live, proposal.x, here.x))
+        solution, recurrence = solve(memory, g, run.g_norm, run.radius, None)
+        change = vectors.multiply(run.scale, solution.step)
+        length = vectors.norm(solution.step) if recurrence is None else recurrence.length
+        move = Move(vectors.add(here.x, change), change, length, solution.predicted_reduction)
+    move = move._replace(x=vectors.select(run.live, move.x, here.x))
+    return Proposal(move, recurrence if vectors.size(g) >= _RECUR_FROM else None)
 
 
 def redirect(run: Run, proposal: Proposal, x: Vector) -> Proposal:
     """The proposal that leads to x, which the caller evaluated in place of `proposal.x`."""
     g, memory = _model(run)
-    step = vectors.divide(vectors.add(x, run.here.x, -1), run.scale)
-    other = Proposal(x, step, _hessian.reduction(memory, g, step))
+    other = make_move(x, vectors.add(x, run.here.x, -1), run.scale, memory, g)
     same = vectors.every(vectors.each(jnp.equal, x, proposal.x))
-    return vectors.select(same, proposal._replace(recurrence=None), other)
+    return Proposal(vectors.select(same, proposal.move, other))
 
 
 def _model(run: Run) -> tuple[Vector, Memory]:
     """The gradient and the Hessian. Before the first pair, α sends the step to the boundary."""
-    g, memory = model_gradient(run.here, run.scale, run.box), run.memory
-    guess = vectors.norm(g) / run.radius
-    return g, memory._replace(alphas=jnp.where(memory.held == 0, guess, memory.alphas))
+    memory = run.memory
+    alphas = jnp.where(memory.held == 0, run.g_norm / run.radius, memory.alphas)
+    return model_gradient(run.here, run.scale, run.box), memory._replace(alphas=alphas)
 
 
 def _solve(
-    settings: Settings, memory: Memory, g: Vector, radius: Array, free: Vector | None
+    settings: Settings, memory: Memory, g: Vector, g_norm: Array, radius: Array, free: Vector | None
 ) -> tuple[Solution, _mil.Recurrence | None]:
     # The radius is a rough guess, so there is little to gain from meeting it exactly.
     tol = 0.1 if settings.rules.loose_boundary else default_tolerance(radius.dtype)
     if settings.subproblem == "mil":
-        return _mil.solve(memory, g, vectors.norm(g), radius, tol, _MULTIPLIERS, free)
+        return _mil.solve(memory, g, g_norm, radius, tol, _MULTIPLIERS, free)
 
     H, (flat, unflatten) = _hessian.dense(memory), ravel_pytree(g)
     if free is not None:
@@ -83,7 +79,6 @@ def _solve(
     solution = dense(H, flat, radius, tol, _MULTIPLIERS)
 
     # Rounding can leave the dense matrix indefinite, but −g is still a way down.
-    g_norm = vectors.norm(g)
     length = jnp.minimum(radius, g_norm / memory.alpha)
     steepest = solution._replace(
         step=-length * (flat * vectors.reciprocal(g_norm)),

@@ -31,7 +31,6 @@ WINDOW = 8
 class Segment(NamedTuple):
     """The objective along one step s, in units of f."""
 
-    length: Array  # ‖s‖
     drop: Array  # f − f₊, or −inf if the evaluation failed
     predicted: Array  # the drop in the model
     descent: Array  # −gᵀs, the drop along the tangent
@@ -61,7 +60,7 @@ def acceptable(rules: Rules, step: Segment, noise: Array, headroom: Array) -> Ar
     return step.drop + 4 * noise + (headroom if rules.nonmonotone else 0) > 0
 
 
-def resize(rules: Rules, step: Segment, ratio: Array, radius: Array) -> Array:
+def resize(rules: Rules, step: Segment, ratio: Array, length: Array, radius: Array) -> Array:
     """The next radius.
 
     An inaccurate gradient overstates the descent, so the default is content with a small ρ.
@@ -71,8 +70,9 @@ def resize(rules: Rules, step: Segment, ratio: Array, radius: Array) -> Array:
     if rules.fitted_radius:
         lowest = step.descent / _curvature_from_values(step)
         poor, good, shrink = 0.05, 0.5, jnp.where(lowest > 0.2, jnp.minimum(lowest, 0.5), 0.2)
-    larger = jnp.where(ratio > good, jnp.maximum(radius, 2 * step.length), radius)
-    return jnp.where(ratio >= poor, larger, shrink * jnp.fmin(step.length, radius))
+    larger = jnp.where(ratio > good, jnp.maximum(radius, 2 * length), radius)
+    smaller = jnp.maximum(shrink * jnp.fmin(length, radius), jnp.finfo(radius.dtype).tiny)
+    return jnp.where(ratio >= poor, larger, smaller)
 
 
 def worth_learning(rules: Rules, step: Segment, accepted: Array) -> Array:

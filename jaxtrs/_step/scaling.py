@@ -5,115 +5,72 @@ The pairs tell each variable's own, roughly, as hᵢ = √(Σzᵢ² / Σsᵢ²).
 chance, so it is used only if the older pairs' figure would have helped with the newer pairs.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtrs import _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._control import when
 from jaxtrs._memory import Memory
-from jaxtrs._step.bounds import Box
-from jaxtrs._step.state import Point, Run, model_gradient
-from jaxtrs._vectors import Vector
+from jaxtrs._step.state import Run
+from jaxtrs._vectors import Basis, Vector
 
 PERIOD = 10
 _WORTHWHILE = 2.0
 
 
-class _Model(NamedTuple):
-    """The parts of a run that depend on the scale."""
+def review(run: Run, learning: Array) -> tuple[Run, Array]:
+    """Rescale, if it is time to look and the pairs call for it.
 
-    memory: Memory
-    scale: Vector
-    radius: Array
-
-
-class _Squares(NamedTuple):
-    """For each variable, Σs² and Σz² over some pairs, and whether it moved in them all."""
-
-    s: Vector
-    z: Vector
-    moved: Vector
-
-
-def review(run: Run) -> Run:
-    """Rescale, if it is time to look and the pairs call for it."""
-    steps = run.progress.steps
-    due = run.live & (steps >= run.next_review)
-    model = _Model(run.memory, run.scale, run.radius)
-    model, rescaled = when(
-        due, _review, (model, jnp.bool_(False)), run.here._replace(aux=None), run.box
-    )
+    That empties the memory, which costs less than converting it and does about as well. So it
+    waits for a step that is `learning` a pair.
+    """
+    steps, small, V = run.progress.steps, run.memory._replace(V=None), run.memory.V
+    due = learning & (steps >= run.next_review)
+    scale, rescaled = when(due, _review, (run.scale, jnp.bool_(False)), small, V)
     # Looking costs about two steps, so a problem that has no need of it is left alone for longer.
     wait = jnp.where(rescaled, PERIOD, jnp.maximum(PERIOD, (steps - run.last_rescale) // 3))
     return run._replace(
-        **model._asdict(),
+        memory=_memory.forget(run.memory, rescaled),
+        scale=scale,
         next_review=jnp.where(due, steps + wait, run.next_review),
         last_rescale=jnp.where(rescaled, steps, run.last_rescale),
+    ), rescaled
+
+
+def _review(carry: tuple[Vector, Array], memory: Memory, V: Basis) -> tuple[Vector, Array]:
+    scale = carry[0]
+    old_s, old_z, new_s, new_z = _sums_of_squares(memory, V)
+    (old_ss, old_zz, new_ss, new_zz), _ = vectors.survey([old_s, old_z, new_s, new_z])
+    guess = _curvatures(old_s, old_z, old_ss, old_zz)
+    h = _curvatures(
+        vectors.add(old_s, new_s), vectors.add(old_z, new_z), old_ss + new_ss, old_zz + new_zz
     )
-
-
-def _review(carry: tuple[_Model, Array], here: Point, box: Box | None) -> tuple[_Model, Array]:
-    model = carry[0]
-    limit, held = model.memory.limit, model.memory.held
-    middle = limit - held + held // 2
-    older = _squares(model.memory, limit - held, middle)
-    newer = _squares(model.memory, middle, jnp.int32(limit))
-    moved = vectors.each(jnp.logical_and, older.moved, newer.moved)
-
-    s, z = vectors.mask(moved, newer.s), vectors.mask(moved, newer.z)
-    h = _curvatures(older.s, older.z, moved)
-    # ‖s‖‖z‖ is least, for a given sᵀz, when the two are parallel, as they are if H = αI.
-    shrinkage = (vectors.total(s) / vectors.dot(s, h)) * (
-        vectors.total(z) / vectors.total(vectors.divide(z, h))
+    # With many more variables than pairs, h is rough and its extremes overshoot: go half way.
+    h = h if vectors.size(h) <= 4 * memory.limit else vectors.each(jnp.sqrt, h)
+    wanted = vectors.divide(scale, vectors.each(jnp.sqrt, h))
+    (ss, zz), (top,) = vectors.survey(
+        [vectors.multiply(new_s, guess), vectors.divide(new_z, guess)], [wanted]
     )
-    helps = shrinkage >= _WORTHWHILE**2
-    h = _curvatures(vectors.add(older.s, newer.s), vectors.add(older.z, newer.z), moved)
-    return when(helps, _rescale, model, h, here, box), helps
+    # For a given sᵀz, ‖s‖‖z‖ is least when the two are parallel, as they are if H = αI.
+    helps = (new_ss / ss) * (new_zz / zz) >= _WORTHWHILE**2
+    floor = float(jnp.finfo(top.dtype).tiny) ** 0.25
+    wanted = vectors.each(lambda block: jnp.maximum(block / top, floor), wanted)
+    return vectors.select(helps, wanted, scale), helps
 
 
-def _squares(memory: Memory, first: Array, stop: Array) -> _Squares:
-    def include(pair: Array, sums: _Squares) -> _Squares:
-        s, z = vectors.read(memory.V, memory.slot(pair))
-        # ‖z‖/‖s‖, split evenly between the two so that stiff and soft pairs count alike.
-        stretch = memory.alphas[pair] / memory.alpha * memory.P[0, pair, 1, pair]
-        return _Squares(
-            vectors.add(sums.s, vectors.multiply(s, s), 1 / stretch),
-            vectors.add(sums.z, vectors.multiply(z, z), stretch),
-            vectors.each(lambda moved, s: moved & (s != 0), sums.moved, s),
-        )
-
-    zero = vectors.each(jnp.zeros_like, vectors.read(memory.V, memory.oldest)[0])
-    nothing = _Squares(zero, zero, vectors.each(lambda block: block == 0, zero))
-    return lax.fori_loop(first, stop, include, nothing)
+def _sums_of_squares(memory: Memory, V: Basis) -> list[Vector]:
+    """Σs² and Σz² over the older pairs, then over the newer. Zero for a variable that paused."""
+    # ‖z‖/‖s‖ is split evenly between the two, so that stiff and soft pairs count alike.
+    stretch = memory.alphas / memory.alpha * jnp.diagonal(memory.P[0, :, 1])
+    weights = jnp.stack([1 / stretch, stretch])
+    newer = jnp.arange(memory.limit)[None] >= memory.limit - (memory.held + 1) // 2
+    halves = [_memory.by_slot(memory, jnp.where(half, weights, 0)) for half in (~newer, newer)]
+    return vectors.sums_of_squares(V, *halves)
 
 
-def _curvatures(s: Vector, z: Vector, moved: Vector) -> Vector:
-    """h, relative to its typical value, which is also given to variables that did not move."""
-    eps = jnp.finfo(vectors.dtype(s)).eps
-
-    def relative(squares: Vector) -> Vector:
-        squares = vectors.mask(moved, squares)
-        per_mean = vectors.size(squares) / vectors.total(squares)
-        return vectors.each(lambda block: block * per_mean + eps, squares)
-
-    return vectors.each(jnp.sqrt, vectors.divide(relative(z), relative(s)))
-
-
-def _rescale(model: _Model, h: Vector, here: Point, box: Box | None) -> _Model:
-    """Change the scale. Only the newest pair is carried over, which is cheap and does as well."""
-    memory = model.memory
-    # With many more variables than pairs, h is rough and its extremes overshoot: go part way.
-    trust = 0.5 + 0.5 * min(1, 2 * memory.limit / vectors.size(h))
-    scale = vectors.each(lambda scale, h: scale * h ** (-trust / 2), model.scale, h)
-    top, floor = vectors.largest(scale), float(jnp.finfo(memory.alpha.dtype).tiny) ** 0.25
-    scale = vectors.each(lambda block: jnp.maximum(block / top, floor), scale)
-
-    change = vectors.divide(scale, model.scale)
-    s, z = vectors.read(memory.V, memory.slot(memory.limit - 1))
-    s = vectors.divide(s, change)
-    z = vectors.times(memory.alpha * memory.P[0, -1, 1, -1], vectors.multiply(z, change))
-    memory = _memory.restart(memory, _memory.make_pair(s, z), model_gradient(here, scale, box))
-    return _Model(memory, scale, model.radius * vectors.norm(s))
+def _curvatures(s: Vector, z: Vector, s_total: Array, z_total: Array) -> Vector:
+    """h, relative to its typical value, which is also given to a variable that paused."""
+    least = jnp.finfo(s_total.dtype).eps / vectors.size(s)
+    per_s, per_z = 1 / s_total, 1 / z_total
+    return vectors.each(lambda s, z: jnp.sqrt((z * per_z + least) / (s * per_s + least)), s, z)

@@ -12,7 +12,15 @@ from jaxtrs._control import when
 from jaxtrs._status import Status
 from jaxtrs._step import rules, scaling, stopping
 from jaxtrs._step.bounds import Box
-from jaxtrs._step.state import Point, Run, Settings, make_point, model_gradient
+from jaxtrs._step.state import (
+    Point,
+    Run,
+    Settings,
+    make_point,
+    model_gradient,
+    projected,
+    with_gradient,
+)
 from jaxtrs._vectors import Vector
 
 
@@ -24,6 +32,7 @@ def start(
         best=_nowhere(here),
         memory=_memory.empty(here.x, limit),
         scale=vectors.each(jnp.ones_like, here.x),
+        g_norm=vectors.norm(projected(here.x, here.grad, box), here.steepness),
         radius=_first_radius(here.x) if radius is None else radius,
         recent=jnp.full(rules.WINDOW, here.value),
         last_rescale=jnp.int32(0),
@@ -50,17 +59,18 @@ def resume(settings: Settings, run: Run, here: Point, box: Box | None, radius: A
 
 def reopen(run: Run, here: Point, radius: Array | None) -> Run:
     """Move to a point of another objective. Only the memory and the scale may still hold."""
-    old, g = run.progress, model_gradient(here, run.scale, run.box)
-    return run._replace(
+    old = run.progress
+    run = run._replace(
         here=here,
         best=_nowhere(here),
-        memory=run.memory._replace(u=_memory.project(run.memory, g), anchor=jnp.int32(-1)),
+        memory=run.memory._replace(anchor=jnp.int32(-1)),
         radius=_first_radius(here.x) if radius is None else radius,
         recent=jnp.full_like(run.recent, here.value),
         progress=stopping.fresh_progress(here)._replace(
             steps=old.steps, steepest=jnp.fmax(old.steepest, here.steepness)
         ),
     )
+    return with_gradient(run)
 
 
 def amend(run: Run, grad: Vector) -> Run:
@@ -71,7 +81,8 @@ def amend(run: Run, grad: Vector) -> Run:
     new = vectors.select(usable, new, old)
     change = vectors.multiply(run.scale, vectors.add(new.grad, old.grad, -1))
     g = model_gradient(new, run.scale, run.box)
-    return run._replace(here=new, memory=_memory.amend(run.memory, change, g))
+    memory = _memory.amend(run.memory, change, g)
+    return run._replace(here=new, memory=memory, g_norm=vectors.norm(g, new.steepness))
 
 
 def _first_radius(x: Vector) -> Array:
@@ -84,6 +95,7 @@ def _is_same(settings: Settings, old: Point, new: Point) -> Array:
     gap = vectors.max_abs(vectors.add(new.grad, old.grad, -1))
     return (
         vectors.every(vectors.each(jnp.equal, old.x, new.x))
+        & jnp.isfinite(old.value)
         & (jnp.abs(new.value - old.value) <= rules.rounding_error(old.value, settings.eps))
         & (gap <= settings.eps**0.5 * vectors.max_abs(old.grad))
     )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxtrs import _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._memory import Memory
 from jaxtrs._status import Status
@@ -64,6 +65,7 @@ class Run(NamedTuple):
     best: Point  # the lowest of the points that were left for a higher one
     memory: Memory
     scale: Vector  # at most one
+    g_norm: Array  # the length of `model_gradient`
     radius: Array
     recent: Array  # the last few accepted values of f
     last_rescale: Array  # the step at which the scale last changed
@@ -78,11 +80,22 @@ class Run(NamedTuple):
 
 
 def make_point(x: Vector, value: Array, grad: Vector, aux: Any, box: Box | None) -> Point:
-    projected = grad if box is None else vectors.mask(box.free(x, grad), grad)
-    return Point(x, value.astype(vectors.dtype(x)), grad, aux, vectors.max_abs(projected))
+    steepness = vectors.max_abs(projected(x, grad, box))
+    return Point(x, value.astype(vectors.dtype(x)), grad, aux, steepness)
+
+
+def projected(x: Vector, grad: Vector, box: Box | None) -> Vector:
+    """The gradient without the parts that push against a bound."""
+    return grad if box is None else vectors.mask(box.free(x, grad), grad)
 
 
 def model_gradient(point: Point, scale: Vector, box: Box | None) -> Vector:
-    """The gradient in scaled variables, without the parts that push against a bound."""
-    g = vectors.multiply(scale, point.grad)
-    return g if box is None else vectors.mask(box.free(point.x, point.grad), g)
+    """The projected gradient in scaled variables."""
+    return vectors.multiply(scale, projected(point.x, point.grad, box))
+
+
+def with_gradient(run: Run) -> Run:
+    """The run with u and ‖g‖ computed anew."""
+    g = model_gradient(run.here, run.scale, run.box)
+    memory = run.memory._replace(u=_memory.project(run.memory, g))
+    return run._replace(memory=memory, g_norm=vectors.norm(g, run.here.steepness))

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxtrs import _vectors as vectors
 from jaxtrs._status import Status
-from jaxtrs._step.state import Point, Progress, Run, Settings, model_gradient
+from jaxtrs._step.state import Point, Progress, Run, Settings
 from jaxtrs._vectors import Vector
 
 _NEGLIGIBLE_STEPS = 3
@@ -16,12 +16,11 @@ def fresh_progress(here: Point) -> Progress:
     return Progress(count, count, here.value, here.steepness, count, count, zero, here.steepness)
 
 
-def is_negligible(progress: Progress, x: Vector, change: Vector) -> Array:
-    """Whether no variable changes by much more than rounding, in itself or in the way here."""
+def significance(progress: Progress, x: Vector, change: Vector) -> Vector:
+    """Positive where a variable changes by more than rounding, in itself or in the way here."""
     eps = float(jnp.finfo(vectors.dtype(x)).eps)
     relative, absolute = max(2 * eps, 1e-12), eps * jnp.minimum(progress.longest, 1)
-    excess = vectors.each(lambda x, change: jnp.abs(change) - relative * jnp.abs(x), x, change)
-    return ~(vectors.largest(excess) > absolute)
+    return vectors.each(lambda x, change: abs(change) - relative * abs(x) - absolute, x, change)
 
 
 def record(
@@ -72,15 +71,11 @@ def status(settings: Settings, here: Point, progress: Progress) -> Array:
 
 def opening_status(settings: Settings, run: Run) -> Array:
     here = run.here
-
-    def finite(v: Vector) -> Array:
-        return vectors.every(vectors.each(jnp.isfinite, v))
-
     return _first_of(
         (run.box is not None and ~run.box.valid, Status.INVALID_BOUNDS),
-        (~finite(here.x), Status.NONFINITE_START),
+        (~jnp.isfinite(vectors.max_abs(here.x)), Status.NONFINITE_START),
         (~jnp.isfinite(here.value), Status.NONFINITE_VALUE),
-        (~finite(model_gradient(here, run.scale, run.box)), Status.NONFINITE_GRADIENT),
+        (~jnp.isfinite(here.steepness), Status.NONFINITE_GRADIENT),
         otherwise=status(settings, here, run.progress),
     )
 
@@ -109,9 +104,8 @@ def _is_stationary(settings: Settings, run: Run) -> Array:
     here, memory, tolerance = run.here, run.memory, settings.eps**0.4
     stiffest = jnp.max(jnp.where(memory.filled, memory.alphas, 0))
     size = vectors.norm(vectors.divide(here.x, run.scale)) + 1
-    g_norm = vectors.norm(model_gradient(here, run.scale, run.box))
     fallen = here.steepness <= tolerance * run.progress.steepest
-    return fallen & (g_norm / stiffest <= tolerance * size)
+    return fallen & (run.g_norm / stiffest <= tolerance * size)
 
 
 def _at_rest(settings: Settings, progress: Progress) -> Array:

@@ -15,14 +15,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
 from jax.typing import ArrayLike
 
-from jaxtrs import _hessian, _memory
+from jaxtrs import _elimination, _hessian, _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._control import when
 from jaxtrs._memory import Memory
-from jaxtrs._vectors import Vector, matmul
+from jaxtrs._vectors import Vector, apply
 from jaxtrs.subproblem._secular import Probe, Solution, find_multiplier, settled, shorten
 
 
@@ -103,20 +102,19 @@ def _to_boundary(
 
 
 def _factorise(W_inverse: Array, P: Array, u: Array, multiplier: Array) -> Probe:
-    # D is indefinite, so it takes LU. The brackets matter: equal blocks must cancel exactly.
-    factors = lu_factor((W_inverse - _hessian.square(P)) + multiplier * W_inverse)
-
-    def solve_D(right: Array) -> Array:
-        return lu_solve(factors, right.ravel()).reshape(right.shape)
-
-    return _with_stiffness(_probe(multiplier, P, u, solve_D(u)), solve_D)
+    # D is indefinite, so it takes pivoting. The brackets matter: equal blocks must cancel exactly.
+    D = (W_inverse - _hessian.square(P)) + multiplier * W_inverse
+    solved = _elimination.solve(D, jnp.column_stack([jnp.eye(u.size, dtype=u.dtype), u.ravel()]))
+    probe = _probe(multiplier, P, u, solved[:, -1].reshape(u.shape))
+    return _with_stiffness(probe, lambda p: apply(solved[:, :-1], p.ravel()).reshape(p.shape))
 
 
 def _probe(multiplier: Array, P: Array, u: Array, v: Array) -> Probe:
-    Vt = u + matmul(_hessian.square(P), v.ravel()).reshape(u.shape)
-    gt = 1 + matmul(u.ravel(), v.ravel())
+    Vt = u + apply(_hessian.square(P), v.ravel()).reshape(u.shape)
+    (uv, vVt), _ = vectors.survey([u * v, v * Vt])
+    gt = 1 + uv
     # Cancellation can take the sum below the Cauchy-Schwarz bound, and even below zero.
-    tt = jnp.maximum(gt + matmul(v.ravel(), Vt.ravel()), gt * gt)
+    tt = jnp.maximum(gt + vVt, gt * gt)
     gamma = 1 + multiplier
     return Probe(multiplier, jnp.sqrt(tt) / gamma, gamma, _Terms(v, Vt, gt, tt))
 
