@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxtrs._optional import require
 from jaxtrs._result import History, Result
@@ -60,7 +61,7 @@ def _steps_taken(result: Result) -> History:
     return jax.tree.map(lambda column: np.asarray(column)[: int(result.nit)], result.history)
 
 
-def _draw_curve(panel: "Axes", steps: np.ndarray, values: np.ndarray, title: str) -> None:
+def _draw_curve(panel: "Axes", steps: np.ndarray, values: Array, title: str) -> None:
     panel.plot(steps, values, marker="." if len(steps) < 30 else None)
     panel.set_title(title)
     panel.grid(alpha=0.3)

@@ -27,8 +27,8 @@ class NumpyObjective:
             raise TypeError(f"jac must be None, True or a function, but is {self.jac!r}.")
         steps = {"eps": self.absolute_step, "finite_diff_rel_step": self.relative_step}
         for name, step in steps.items():
-            fits = np.shape(step) in ((), self.lower.shape)
-            if step is not None and not (fits and np.all(np.greater(step, 0))):
+            array = np.asarray(1 if step is None else step)
+            if array.shape not in ((), self.lower.shape) or not np.all(array > 0):
                 raise ValueError(
                     f"{name} must be a positive number, or one for each variable, but is {step!r}."
                 )

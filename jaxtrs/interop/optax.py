@@ -35,7 +35,7 @@ class TrustLBFGSState(NamedTuple):
         inner: private.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     value: Array
     grad: Any
     status: Array
@@ -107,7 +107,7 @@ def trust_lbfgs(
         value = check_value(value, "value is").astype(state.value.dtype)
         return _update(solver, objective, state, params, value, grad)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 @jax.jit

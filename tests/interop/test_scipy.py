@@ -37,10 +37,7 @@ class Recorded:
 @pytest.mark.parametrize("jac", [rosen_der, True, None, "2-point"])
 def test_gives_a_result_like_that_of_lbfgsb(jac):
     fun = Recorded((lambda x: (rosen(x), rosen_der(x))) if jac is True else rosen)
-    if jac is True:  # SciPy's own wrapper for this form compares the array afterwards
-        result = trust_lbfgs(fun, START, jac=True)
-    else:
-        result = minimize(fun, jac=jac)
+    result = minimize(fun, jac=jac)
     theirs = optimize.minimize(rosen, START, jac=rosen_der, method="L-BFGS-B")
     assert type(result) is OptimizeResult
     assert result.keys() == theirs.keys()
