@@ -1,0 +1,74 @@
+site_name: jaxtrs
+site_description: A limited-memory BFGS trust-region optimizer in JAX
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_", "!^tree_(un)?flatten$"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            docstring_section_style: list
+            docstring_options:
+              # optimistix builds a solver's __init__ from its fields.
+              warn_unknown_params: false
+
+markdown_extensions:
+  - admonition
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+nav:
+  - Getting started: index.md
+  - choosing.md
+  - How do I…:
+      - keep to bounds?: how-to/bounds.md
+      - differentiate the solution?: how-to/derivatives.md
+      - solve many problems at once?: how-to/vmap.md
+      - cope with noise?: how-to/noise.md
+      - watch or stop a run?: how-to/watching.md
+      - save and resume a run?: how-to/saving.md
+      - run the loop myself?: how-to/own-loop.md
+      - choose a precision?: how-to/float32.md
+      - use a GPU or several devices?: how-to/devices.md
+      - optimize a simulator?: distributed.md
+  - Coming from:
+      - SciPy: coming-from/scipy.md
+      - optax: coming-from/optax.md
+      - optimistix: coming-from/optimistix.md
+      - jaxopt: coming-from/jaxopt.md
+  - Reference:
+      - api.md
+      - statuses.md
+      - limits.md
+      - maths.md
+      - notebooks.md
+      - architecture.md
+  - Benchmarks:
+      - Speed: benchmarks/speed.md
+      - CUTEst: benchmarks/cutest.md
+      - Noise: benchmarks/noise.md
+      - The paper: benchmarks/paper.md
+      - Simulators: benchmarks/distributed.md
