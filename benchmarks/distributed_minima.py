@@ -32,11 +32,16 @@ class Inline(Executor):
 
 
 def score(method: str, problem: Problem, seed: int) -> Score:
-    """`method` is "dfols", "cobyqa", "gauss-newton", or a `hessian` of `minimize`."""
+    """`method` is "dfols", "cobyqa", "gauss-newton", or a `hessian` of `minimize`.
+
+    The last two may end in "/no restarts".
+    """
     starts = problem.starts(seed)
     if method in _PEERS:
         return _independent(_PEERS[method], problem, starts)
     options = {"lower": problem.lower, "upper": problem.upper, "executor": Inline(), "seed": seed}
+    method, _, plain = method.partition("/")
+    options["restarts"] = 0 if plain else None
     if method == "gauss-newton":
         result = distributed.least_squares(problem.simulate, starts, **options)
     else:

@@ -57,7 +57,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if shutil.which("flow") is None:
         parser.exit(1, "OPM Flow is missing: apt-get install libopm-simulators-bin\n")
-    side, samples = (2, 3) if arguments.short else (3, 30)
+    side, samples = (2, 3) if arguments.short else (3, 20)
     name = "short" if arguments.short else "full"
     arguments.output.mkdir(parents=True, exist_ok=True)
 

@@ -1,4 +1,4 @@
-"""Derivative-free optimization of simulators, by many search threads that share every simulation."""
+"""Derivative-free optimization of simulators, by search threads that share every simulation."""
 
 from jaxtrs.distributed._minimize import least_squares, minimize
 from jaxtrs.distributed._pareto import pareto

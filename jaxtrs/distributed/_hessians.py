@@ -16,8 +16,10 @@ _ANGLE = 1e-8  # a pair is skipped if its update would divide by a smaller cosin
 class Hessian(ABC):
     """What a thread tells its Hessian, and asks of it. Each kind listens to what it needs."""
 
+    remembers = True  # whether it rests on earlier points, and so can be out of date
+
     def observe(self, g: np.ndarray, jacobian: np.ndarray, radius: float) -> None:  # noqa: B027
-        """Take the newest estimates at the thread's point. Comes before `learn` or `amend`."""
+        """Take the newest projected gradient and Jacobian. Comes before `learn` or `amend`."""
 
     def learn(self, s: np.ndarray, z: np.ndarray, moved: bool) -> None:  # noqa: B027
         """The gradient changes by z over the step s, which the thread took if `moved`."""
@@ -35,24 +37,31 @@ class Hessian(ABC):
 
 
 class LimitedMemory(Hessian):
+    """L-BFGS. Vectors are padded with zeros, so that problems of like size share compiled code."""
+
     def __init__(self, n: int, limit: int) -> None:
-        self._memory = _kernels.empty(n, limit)
+        self._n, self._width = n, n + -n % 64
+        self._memory = _kernels.empty(self._width, limit)
 
     def observe(self, g: np.ndarray, jacobian: np.ndarray, radius: float) -> None:
-        self._g, self._first_alpha = g, _first_alpha(g, radius)
+        self._g, self._first_alpha = self._pad(g), _first_alpha(g, radius)
 
     def learn(self, s: np.ndarray, z: np.ndarray, moved: bool) -> None:
-        self._memory = _kernels.update(self._memory, s, z, self._g, moved)
+        z = _softened(self, s, z) if moved else z
+        self._memory = _kernels.update(self._memory, self._pad(s), self._pad(z), self._g, moved)
 
     def amend(self, change: np.ndarray) -> None:
-        self._memory = _kernels.amend(self._memory, change, self._g)
+        self._memory = _kernels.amend(self._memory, self._pad(change), self._g)
 
     def times(self, v: np.ndarray) -> np.ndarray:
-        return np.asarray(_kernels.times(self._memory, self._first_alpha, v))
+        return np.asarray(_kernels.times(self._memory, self._first_alpha, self._pad(v)))[: self._n]
 
     def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
-        mask = None if free.all() else free
-        return np.asarray(_kernels.mil(self._memory, self._first_alpha, g, mask, radius))
+        step = _kernels.mil(self._memory, self._first_alpha, self._pad(g), self._pad(free), radius)
+        return np.asarray(step)[: self._n]
+
+    def _pad(self, v: np.ndarray) -> np.ndarray:
+        return np.concatenate([v, np.zeros(self._width - self._n, v.dtype)])
 
 
 class _Dense(Hessian):
@@ -91,6 +100,9 @@ class _Dense(Hessian):
 
 
 class BFGS(_Dense):
+    def learn(self, s: np.ndarray, z: np.ndarray, moved: bool) -> None:
+        super().learn(s, _softened(self, s, z) if moved else z, moved)
+
     @staticmethod
     def _updated(H: np.ndarray, s: np.ndarray, z: np.ndarray) -> np.ndarray:
         Hs = H @ s
@@ -119,6 +131,8 @@ class GaussNewton(Hessian):
         whiten: Turns the Jacobian of the outputs into J, that of the residuals.
         prior: 0, or 1 for the identity, or a matrix.
     """
+
+    remembers = False
 
     def __init__(
         self,
@@ -167,6 +181,11 @@ def _solve_any(H: np.ndarray, g: np.ndarray, free: np.ndarray, radius: float) ->
     if np.isfinite(H).all():
         step[free] = solve_indefinite(H[np.ix_(free, free)], g[free], radius)
     return step
+
+
+def _softened(hessian: Hessian, s: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """A z that BFGS can learn. Skipping where f is concave would keep the steps as short as ever."""
+    return z if _curved(s, z) else hessian.times(s) / 4
 
 
 def _first_alpha(g: np.ndarray, radius: float) -> float:

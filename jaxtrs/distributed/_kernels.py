@@ -37,7 +37,7 @@ def times(memory: Memory, first_alpha: float, v: ArrayLike) -> Array:
 
 
 @jax.jit
-def mil(memory: Memory, first_alpha: float, g: Array, free: Array | None, radius: Array) -> Array:
+def mil(memory: Memory, first_alpha: float, g: Array, free: Array, radius: Array) -> Array:
     memory = _scaled(memory, first_alpha)._replace(u=_memory.project(memory, g))
     g_norm = jnp.linalg.norm(g)
     return _mil.solve(memory, g, g_norm, radius, _TOLERANCE, _ITERATIONS, free)[0].step

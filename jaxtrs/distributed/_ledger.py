@@ -68,6 +68,8 @@ class Ledger:
 
     def simulate(self, points: Sequence[np.ndarray]) -> None:
         """Add the points to the training set, as one round. Sets `stop` if some are left out."""
+        if self.stop is not None:
+            return
         new = {x.tobytes(): x for x in points if self.training.find(x) is None}
         if len(new) > self._allowance:
             new, self.stop = dict(list(new.items())[: int(self._allowance)]), Ending.BUDGET
@@ -177,6 +179,12 @@ class Ledger:
         if all(y is None for y in self.training.y):
             if not self._outcomes:
                 raise RuntimeError("The executor stopped working before any simulation finished.")
+            if self.shape == () and not any(isinstance(o, str) for o in self._outcomes):
+                raise ValueError(
+                    f"The simulator returns {np.size(self._outcomes[0])} numbers, but `minimize` "
+                    "needs one. Give an `objective` F(x, y) that combines them, or use "
+                    "`least_squares`."
+                )
             raise RuntimeError(
                 f"All {len(self._x)} simulations failed. The first, at x = {self._x[0]}: "
                 f"{failure(self._outcomes[0], self.shape)}"

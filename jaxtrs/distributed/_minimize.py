@@ -88,7 +88,7 @@ def minimize(
     F = Output() if objective is None else Differentiated("objective", objective)
     make_hessian = quasi_newton(hessian, memory, space.size)
     options = Options(radius, xtol, executor, workers, store, label, timeout, max_simulations, seed)
-    with Engine(simulate, space, options, progress) as engine:
+    with Engine(simulate, space, options, progress, () if objective is None else None) as engine:
         return _find_minima(engine, points, restarts, F, make_hessian)
 
 

@@ -1,12 +1,14 @@
 """A thread's quadratic model of its objective, built on the shared simulations."""
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxtrs.distributed._fit import Surrogate
 from jaxtrs.distributed._hessians import Hessian
 from jaxtrs.distributed._objectives import Objective
+from jaxtrs.distributed._step import pressed
 from jaxtrs.distributed._training import TrainingSet
 
 _POINTS = 4  # in a fit, for each variable
@@ -22,6 +24,7 @@ class Model:
 
     Attributes:
         gradient: The newest estimate.
+        downhill: Minus the gradient, and zero where that would leave the bounds.
         information: That of the fit behind it.
         accurate: Whether the outputs are so nearly linear that more samples would add nothing.
         own: The thread's latest simulations. They are always fitted, so that those of other
@@ -29,6 +32,7 @@ class Model:
     """
 
     gradient: np.ndarray
+    downhill: np.ndarray
     information: np.ndarray
     accurate: bool
 
@@ -40,8 +44,8 @@ class Model:
         self._center: int | None = None
         self.own: deque[int] = deque(maxlen=2 * training.space.size + 2)
 
-    def refit(self, center: int, radius: float, rejected: int | None = None) -> None:
-        """Estimate the gradient anew, and tell the Hessian of a move or of a `rejected` trial."""
+    def refit(self, center: int, radius: float, rejected: Sequence[int] = ()) -> None:
+        """Estimate the gradient anew, and tell the Hessian of a move or of `rejected` trials."""
         training = self._training
         direct, weights = self._partials(center)
         if not (np.isfinite(direct).all() and np.isfinite(weights).all()):
@@ -63,14 +67,17 @@ class Model:
             direct, weights = self._partials(other)
             return s, direct + weights @ fit.jacobian + self._surrogate.bend(weights, s) - gradient
 
-        self.hessian.observe(gradient, fit.jacobian, radius)
+        space, u = training.space, training.u[center]
+        self.downhill = np.where(pressed(gradient, space.lower - u, space.upper - u), 0, -gradient)
+        self.hessian.observe(-self.downhill, fit.jacobian, radius)
         if self._center == center:
             self.hessian.amend(gradient - self.gradient)
         elif self._center is not None:
             s, z = change_to(self._center)
             self.hessian.learn(-s, -z, moved=True)
-        if rejected is not None and rejected != center:
-            self.hessian.learn(*change_to(rejected), moved=False)
+        for trial in rejected:
+            if trial != center:
+                self.hessian.learn(*change_to(trial), moved=False)
         self._center, self.gradient = center, gradient
 
     def _partials(self, number: int) -> tuple[np.ndarray, np.ndarray]:

@@ -25,11 +25,6 @@ class Output:
     """F = y."""
 
     def value(self, x: np.ndarray, y: np.ndarray) -> float:
-        if y.size != 1:
-            raise ValueError(
-                f"The simulator returns {y.size} numbers, but `minimize` needs one. Give an "
-                "`objective` F(x, y) that combines them, or use `least_squares`."
-            )
         return y.item()
 
     def partials(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

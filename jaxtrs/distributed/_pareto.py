@@ -160,6 +160,10 @@ class _Search:
             return []  # the objectives do not conflict
         references = np.linspace(first, second, tradeoffs)[1:-1]
         aims = [_Chebyshev(self._pair, r, np.abs(second - first)) for r in references]
+        # The line between the ends often runs near the front, and so offers good starts.
+        line = np.linspace(ends[0].u, ends[1].u, tradeoffs)[1:-1]
+        engine.simulate([engine.training.space.to_x(u) for u in line])
+        values = self._values()
         with arithmetic():
             starts = [engine.training.x[np.nanargmin(aim.of(values))] for aim in aims]
         return engine.search(starts, aims, self._make_hessian)

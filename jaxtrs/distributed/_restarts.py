@@ -4,7 +4,6 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 _CANDIDATES = 20  # for each restart
-_MODE = 0
 
 
 def restart_points(
@@ -18,14 +17,6 @@ def restart_points(
     """
     a, b, c = rng.choice(minima, (3, _CANDIDATES * count))
     kinds = [a + (b - c), starts + (starts - ends) / 2]
-    if _MODE == 1:
-        kinds[1] = starts + (starts - ends) / 4
-    if _MODE in (2, 3):
-        lo, hi = starts.min(0), starts.max(0)
-        w = (hi - lo) * (0.1 if _MODE == 2 else 0)
-        kinds[1] = rng.uniform(lo + w, hi - w, a.shape)
-    if _MODE == 4:
-        kinds[1] = rng.uniform(starts.min(0), starts.max(0), (count, a.shape[1]))
     candidates = np.clip(np.vstack(kinds), starts.min(axis=0), starts.max(axis=0))
     kind = np.repeat([0, 1], [len(points) for points in kinds])
     room = cdist(candidates, minima).min(axis=1)

@@ -47,7 +47,7 @@ def rml(
         (x − m)ᵀ prior_cov⁻¹ (x − m) + (y(x) − d)ᵀ data_cov⁻¹ (y(x) − d)
 
     from x = m by Gauss-Newton. Threads share simulations and never merge. The samples are exact
-    for a linear simulator without bounds, and otherwise approximate (Oliver, He and Reynolds, 1996).
+    for a linear simulator without bounds, and otherwise approximate.
 
     Args:
         simulate: Maps x to y, a vector like `data`.

@@ -9,7 +9,6 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
-from scipy.stats import qmc
 
 from jaxtrs.distributed._checks import (
     MAX_THREADS,
@@ -143,9 +142,9 @@ def _spread(
             "Or give the starts themselves, one a row."
         )
     margin = box.integers / 2  # so that the end integers are as likely as the others
-    fractions = qmc.LatinHypercube(n, seed=count("seed", seed, least=0)).random(
-        threads("starts", number, n)
-    )
+    rng = np.random.default_rng(count("seed", seed, least=0))
+    strata = rng.random((threads("starts", number, n), n)).argsort(axis=0)
+    fractions = (strata + rng.random(strata.shape)) / number
     return box, box.nearest(box.lower - margin + fractions * (box.upper - box.lower + 2 * margin))
 
 

@@ -10,6 +10,11 @@ def reduction(hessian: Hessian, gradient: np.ndarray, step: np.ndarray) -> float
     return -float(step @ (gradient + hessian.times(step) / 2))
 
 
+def pressed(gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The variables that are on a bound, with the way down beyond it."""
+    return ((lower == 0) & (gradient > 0)) | ((upper == 0) & (gradient < 0))
+
+
 def feasible_step(
     hessian: Hessian,
     gradient: np.ndarray,
@@ -44,8 +49,7 @@ def _bounded_step(
 ) -> np.ndarray:
     """Head for the solution in the free variables, and hold those that meet a bound on the way."""
     step = np.clip(0.0, lower, upper)
-    pressed = ((lower == 0) & (gradient > 0)) | ((upper == 0) & (gradient < 0))
-    free = (lower < upper) & ~pressed
+    free = (lower < upper) & ~pressed(gradient, lower, upper)
     while free.any():
         held = np.where(free, 0.0, step)
         room = radius**2 - held @ held

@@ -1,6 +1,6 @@
 """One search thread: a trust-region method that asks for simulations, a round at a time."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -62,8 +62,9 @@ class Thread:
         self._samples = self._lost = 0  # taken since the radius last changed, and those that failed
         self._hemmed_in = False  # whether failures have left a direction unknown
         self._trial: tuple[np.ndarray, float] | None = None  # a step, and its predicted reduction
+        self._patience = iter(range(1000 + 200 * self._space.size))  # steps
         self._asked: list[np.ndarray] = []
-        self._seen: list[tuple[int, float]] = []  # the number and objective of each that succeeded
+        self._seen: dict[int, float] = {}  # the objective of those that succeeded, by number
         self._search = self._run()
 
     @property
@@ -83,14 +84,14 @@ class Thread:
 
     def look(self) -> None:
         """Move to the best of the points that it asked for, if that is better than its own."""
-        self._seen = []
+        self._seen = {}
         for x in self._asked:
             number = self._training.find(x)
             if number is None or self._training.y[number] is None:
                 continue
             value = self.objective.value(*self._training.simulation(number))
             if np.isfinite(value):
-                self._seen.append((number, value))
+                self._seen[number] = value
                 if value < self.value:
                     self.center, self.value = number, value
 
@@ -147,7 +148,7 @@ class Thread:
             yield from self._sample(_FIRST_VARIANCE, (n + 3) // crowd)
         yield from self._sample(_FIRST_VARIANCE, n)
         while (ending := (yield from self._descend())) is Ending.CONVERGED:
-            if not (yield from self._try_integers()):
+            if not ((yield from self._try_steepest()) or (yield from self._try_integers())):
                 break
         return ending
 
@@ -170,7 +171,7 @@ class Thread:
         """Take trust-region steps until none longer than xtol lowers the objective."""
         space = self._space
         origin = space.to_u(self.start)
-        for _ in range(1000 + 200 * space.size):
+        for _ in self._patience:
             travelled = float(np.linalg.norm(self.u - origin))
             if travelled > _FAR:
                 return Ending.DIVERGED
@@ -178,11 +179,11 @@ class Thread:
             step, predicted = self._step(*self._room(), radius)
             length = float(np.linalg.norm(step))
             worth_trying = predicted > 0 and length > 0.1 * self._xtol
-            ratio, trial = -np.inf, None
+            ratio, seen = -np.inf, {}
             if worth_trying:
                 before, self._trial = self.value, (step, predicted)
-                if seen := (yield from self._simulate([step])):
-                    trial, ratio = seen[0][0], (before - seen[0][1]) / predicted
+                seen = yield from self._simulate([step])
+                ratio = (before - min(seen.values(), default=np.inf)) / predicted
 
             last = radius <= self._xtol
             if ratio >= _POOR and not (last and length < radius / 2):
@@ -190,8 +191,8 @@ class Thread:
                 self._resize(min(_next_radius(radius, length, ratio), longest))
                 self._refit()
                 continue
-            self._refit(rejected=trial)
-            failed = worth_trying and trial is None
+            self._refit(rejected=list(seen))
+            failed = worth_trying and not seen
             # The fault may lie with the fit and not with the radius.
             if (yield from self._sample(_VARIANCE, space.size)):
                 continue
@@ -201,6 +202,22 @@ class Thread:
             self._resize(max(length / 2, radius / 10 if worth_trying else 0))
             self._refit()
         return Ending.STALLED
+
+    def _try_steepest(self) -> Asking[bool]:
+        """Short steps may only mean that the Hessian is too stiff. If so, begin it anew."""
+        model = self._model
+        downhill = np.where(self._space.spacing > 0, 0, model.downhill)
+        if not (model.hessian.remembers and downhill.any()):
+            return False
+        step = np.clip(self._xtol * downhill / np.linalg.norm(downhill), *self._room())
+        before = self.value
+        yield from self._simulate([step])
+        if before - self.value <= downhill @ step / 2:
+            return False
+        model.hessian = self._make_hessian()
+        self._resize(np.sqrt(self._xtol * self._settings.radius))
+        self._refit()
+        return True
 
     def _try_integers(self) -> Asking[bool]:
         """Look for a better point one away in an integer variable. Returns whether it moved."""
@@ -214,13 +231,15 @@ class Thread:
         ]
         if not moves:
             return False
-        yield from self._simulate([move * (np.arange(len(spacing)) == i) for i, move in moves])
+        axes = np.eye(len(spacing))
+        neighbours = yield from self._simulate([move * axes[i] for i, move in moves])
         self._resize(max(self._settings.radius, spacing.max()))
         self._refit()
         if self.center == center:
             yield from self._sample(_VARIANCE, len(spacing))
         if self.center == center:
             # In a narrow valley, a move pays only if the other variables follow it.
+            self._refit(rejected=list(neighbours))
             steps = []
             for i, move in moves:
                 lower, upper = self._room()
@@ -259,10 +278,10 @@ class Thread:
         self._refit()
         return True
 
-    def _simulate(self, steps: list[np.ndarray]) -> Asking[list[tuple[int, float]]]:
-        """Returns the number and the objective of each that succeeded."""
+    def _simulate(self, steps: list[np.ndarray]) -> Asking[dict[int, float]]:
+        """Returns the objective of those that succeeded, by number."""
         yield [self._space.to_x(self.u + step) for step in steps]
-        self._model.own.extend(number for number, _ in self._seen)
+        self._model.own.extend(self._seen)
         return self._seen
 
     def _room(self) -> tuple[np.ndarray, np.ndarray]:
@@ -277,7 +296,7 @@ class Thread:
         step = feasible_step(hessian, gradient, lower, upper, radius, self._space.spacing)
         return step, reduction(hessian, gradient, step)
 
-    def _refit(self, rejected: int | None = None) -> None:
+    def _refit(self, rejected: Sequence[int] = ()) -> None:
         assert self.center is not None
         self._model.refit(self.center, self._radius, rejected)
 

@@ -76,9 +76,8 @@ class LocalPool:
         share = str(max(1, cores // self._size))
         self._environment = {name: os.environ.get(name, share) for name in _THREAD_LIMITS}
         # A simulator written in JAX should compute in a worker as it does for the caller.
-        self._environment["JAX_ENABLE_X64"] = str(
-            int(jax.dtypes.canonicalize_dtype(float) == float)
-        )
+        x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+        self._environment["JAX_ENABLE_X64"] = str(int(x64))
 
     def run(self, points: np.ndarray) -> Finished:
         waiting, unfinished = deque(range(len(points))), len(points)
