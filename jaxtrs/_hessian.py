@@ -6,11 +6,14 @@ L is the strictly lower triangle of B. Since the stored vectors have length one,
 diagonal matrix of α / αᵢ, and α stands outside. The other symbols are those of `_memory`.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxtrs import _elimination, _memory
+from jaxtrs import _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._memory import Memory
 from jaxtrs._vectors import Vector, apply, matmul
@@ -19,6 +22,12 @@ from jaxtrs._vectors import Vector, apply, matmul
 def square(P: Array) -> Array:
     """A matrix of four LM × LM blocks, as an ordinary one."""
     return P.reshape(2 * P.shape[1], -1)
+
+
+def factorise(matrix: Array) -> Callable[[Array], Array]:
+    """The function that solves with a matrix of order 2·LM, for right sides of shape (2, LM)."""
+    factors = lu_factor(matrix)
+    return lambda right: lu_solve(factors, right.ravel()).reshape(right.shape)
 
 
 def W_inverse(memory: Memory) -> Array:
@@ -78,4 +87,4 @@ def _E(memory: Memory) -> Array:
 
 
 def times_W(memory: Memory, p: Array) -> Array:
-    return _elimination.solve(W_inverse(memory), p.reshape(-1, 1)).reshape(p.shape)
+    return factorise(W_inverse(memory))(p)

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
-from jaxtrs import _elimination
 from jaxtrs import _vectors as vectors
 from jaxtrs._control import when
 from jaxtrs._vectors import Basis, Vector
@@ -155,7 +155,7 @@ def with_gram(memory: Memory, P: Array) -> Memory:
     """The memory with P replaced, and R⁻¹ to match."""
     identity = jnp.eye(memory.limit, dtype=P.dtype)
     R = jnp.where(memory.filled[None], P[0, :, 1], identity)
-    return memory._replace(P=P, R_inverse=_elimination.solve(jnp.triu(R), identity))
+    return memory._replace(P=P, R_inverse=solve_triangular(R, identity))
 
 
 def update(

@@ -159,6 +159,12 @@ def make_result(
     )
 
 
+class _Text(str):
+    """A string that shows without quotes inside a container."""
+
+    __repr__ = str.__str__
+
+
 def _brief(tree: Any) -> str:
     arrays = split(tree).arrays
     size = sum(array.size for array in arrays)
@@ -168,4 +174,4 @@ def _brief(tree: Any) -> str:
         return np.array2string(np.asarray(tree), threshold=8, precision=8, max_line_width=200)
     if size > 8:
         return f"{type(tree).__name__} of {size:,} numbers in {len(arrays)} arrays"
-    return repr(jax.tree.map(lambda leaf: leaf.tolist() if is_array(leaf) else leaf, tree))
+    return repr(jax.tree.map(lambda leaf: _Text(_brief(leaf)) if is_array(leaf) else leaf, tree))

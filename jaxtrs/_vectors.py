@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
 Vector: TypeAlias = Any
@@ -29,9 +30,15 @@ _GRAM_COLUMNS = 512
 _RUN = 1024  # the most terms to add one after another
 
 
+@custom_vmap
 def apply(matrix: Array, v: Array) -> Array:
     """A small matrix times a vector. Unlike `matmul`, this fuses with the work around it."""
     return jnp.sum(matrix * v[None], axis=1)
+
+
+@apply.def_vmap
+def _apply_to_batch(members: int, batched: list[bool], *operands: Array) -> tuple[Array, bool]:
+    return jax.vmap(matmul, [0 if flag else None for flag in batched])(*operands), True
 
 
 def size(v: Vector) -> int:
@@ -167,9 +174,10 @@ def sums_of_squares(basis: Basis, *weights: Array) -> list[Vector]:
         halves = jnp.split(rows, 2)
         spread = [lax.broadcast_in_dim(w, (2, *halves[0].shape), (0, 1)) for w in weights]
         terms = [w[half] * halves[half] ** 2 for w in spread for half in (0, 1)]
-        terms.append(jnp.where(halves[0] == 0, sum(w[0] for w in spread), 0))
-        *totals, paused = _reduce(terms, len(terms), 0)
-        return [jnp.where(paused > 0, 0, total) for total in totals]
+        # Each total carries the news as its sign, which saves storing a mask.
+        paused = (halves[0] == 0) & (sum(w[0] for w in spread) > 0)
+        totals = _reduce([jnp.where(paused, -jnp.inf, term) for term in terms], len(terms), 0)
+        return [jnp.maximum(total, 0) for total in totals]
 
     blocks, structure = jax.tree.flatten(basis)
     return [structure.unflatten(parts) for parts in zip(*map(sums, blocks), strict=True)]

@@ -100,7 +100,7 @@ _handles = itertools.count()
 
 def _open(_: Any) -> np.int32:
     handle = next(_handles)
-    _bars[handle] = require("tqdm.auto", "progress").tqdm(desc="minimize", unit=" steps")
+    _bars[handle] = require("tqdm", "progress").tqdm(desc="minimize", unit=" steps")
     return np.int32(handle)
 
 

@@ -52,8 +52,8 @@ class Move(NamedTuple):
     """A step to a new point."""
 
     x: Vector
-    change: Vector  # in x, before rounding
-    length: Array  # in scaled variables
+    step: Vector  # in scaled variables
+    length: Array
     predicted: Array  # the drop in the model
 
 
@@ -67,16 +67,15 @@ class Face(NamedTuple):
     radius: Array
 
 
-def make_move(x: Vector, change: Vector, scale: Vector, memory: Memory, g: Vector) -> Move:
-    step = vectors.divide(change, scale)
+def make_move(x: Vector, step: Vector, memory: Memory, g: Vector) -> Move:
     length = vectors.norm(step)
-    return Move(x, change, length, _hessian.reduction(memory, g, step, length))
+    return Move(x, step, length, _hessian.reduction(memory, g, step, length))
 
 
 class _Search(NamedTuple):
     best: Move
     face: Face
-    held: Vector  # the change in the variables that are not on the face
+    held: Vector  # the step of the variables that are not on the face
     solves_left: Array
 
 
@@ -90,26 +89,26 @@ def step_inside(
 ) -> Move:
     """A move that lowers the model."""
 
-    def project(change: Vector) -> tuple[Move, Vector]:
-        wanted = vectors.add(x, change)
+    def project(step: Vector) -> tuple[Move, Vector]:
+        wanted = vectors.add(x, vectors.multiply(scale, step))
         landed = box.clip(wanted)
         fits = vectors.each(jnp.equal, wanted, landed)
-        change = vectors.each(jnp.where, fits, change, vectors.add(landed, x, -1))
-        return make_move(landed, change, scale, memory, whole.g), fits
+        shortened = vectors.divide(vectors.add(landed, x, -1), scale)
+        step = vectors.each(jnp.where, fits, step, shortened)
+        return make_move(landed, step, memory, whole.g), fits
 
-    def narrow(free: Vector, change: Vector) -> tuple[Face, Vector]:
-        held = vectors.mask(vectors.each(jnp.logical_not, free), change)
-        step = vectors.divide(held, scale)
-        g = vectors.mask(free, vectors.add(whole.g, _hessian.times(memory, step)))
+    def narrow(free: Vector, step: Vector) -> tuple[Face, Vector]:
+        held = vectors.mask(vectors.each(jnp.logical_not, free), step)
+        g = vectors.mask(free, vectors.add(whole.g, _hessian.times(memory, held)))
         room = jnp.sqrt(
-            jnp.maximum(1 - (vectors.norm(step, whole.radius) / whole.radius) ** 2, 0.01)
+            jnp.maximum(1 - (vectors.norm(held, whole.radius) / whole.radius) ** 2, 0.01)
         )
         return Face(free, g, vectors.norm(g), _memory.project(memory, g), room * whole.radius), held
 
     def solve_on_face(search: _Search) -> _Search:
         best, face, held, solves_left = search
         solution, _ = solve(memory._replace(u=face.u), face.g, face.g_norm, face.radius, face.free)
-        move, fits = project(vectors.add(held, vectors.multiply(scale, solution.step)))
+        move, fits = project(vectors.add(held, solution.step))
         first, unclipped = solves_left == _SOLVES, vectors.every(fits)
         # The solver's own figure suffers less from cancellation.
         exact = jnp.where(first & unclipped, solution.predicted_reduction, move.predicted)
@@ -119,14 +118,14 @@ def step_inside(
         spoilt = move.predicted < jnp.where(first, solution.predicted_reduction / 4, 0)
         again = spoilt & ~unclipped & (solves_left > 1)
         rest = vectors.each(jnp.logical_and, face.free, fits)
-        face, held = lax.cond(again, lambda: narrow(rest, move.change), lambda: (face, held))
+        face, held = lax.cond(again, lambda: narrow(rest, move.step), lambda: (face, held))
         return _Search(best, face, held, jnp.where(again, solves_left - 1, 0))
 
     def backtrack(carry: tuple[Move, Array]) -> tuple[Move, Array]:
         tries = carry[1]
         longest = jnp.minimum(whole.radius / whole.g_norm, 1 / memory.alpha)
         step = vectors.times(-longest / 4 ** tries.astype(longest.dtype), whole.g)
-        return project(vectors.multiply(scale, step))[0], tries + 1
+        return project(step)[0], tries + 1
 
     def uphill(carry: tuple[Move, Array]) -> Array:
         return ~(carry[0].predicted >= 0) & (whole.g_norm > 0) & (carry[1] < _BACKTRACKS)

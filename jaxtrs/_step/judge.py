@@ -26,8 +26,7 @@ def judge(
 ) -> tuple[Run, Judgement]:
     """The run after one more step. A run that has ended stays as it is."""
     (move, known), here, chosen, noise = proposal, run.here, settings.rules, settings.noise
-    z = _change_of_gradient(run, move, grad)
-    trial, step, negligible = _measure(run, move, z, value, grad, aux)
+    trial, step, negligible = _measure(run, move, value, grad, aux)
 
     # Move or stay.
     error = rules.rounding_error(here.value, settings.eps)
@@ -35,23 +34,23 @@ def judge(
     headroom = jnp.where(level, 0, jnp.max(run.recent) - here.value)
     step = step._replace(drop=rules.reduction(chosen, step, error))
     accepted = run.live & rules.acceptable(chosen, step, noise, headroom)
-    there = vectors.select(accepted, trial, here)
     leaves_best = accepted & (trial.value > here.value) & (here.value < run.best.value)
     best = when(leaves_best, _second, run.best, here)
 
     # Learn the pair, in the scale that is now to hold.
     wanted = run.live & jnp.isfinite(step.drop) & rules.worth_learning(chosen, step, accepted)
-    run, rescaled = scaling.review(run, wanted) if chosen.rescaling else (run, jnp.bool_(False))
     flip, extra = rules.damp(chosen, step)
-    z = vectors.add(vectors.times(flip, z), projected(here.x, here.grad, run.box), -extra)
+    z = vectors.times(flip, _change_of_gradient(run, move, grad))
+    z = vectors.multiply(run.scale, vectors.add(z, projected(here.x, here.grad, run.box), -extra))
+    s, rescaled = move.step, jnp.bool_(False)
+    x = vectors.select(after(accepted, best.value), trial.x, here.x)
+    if chosen.rescaling:
+        run, s, z, rescaled = scaling.review(run, s, z, after(wanted, best.value))
+    there = vectors.select(after(accepted, best.value, rescaled), trial, here)._replace(x=x)
     g = model_gradient(there, run.scale, run.box)
-    pair, (gg,) = _memory.measure_pair(
-        vectors.divide(move.change, run.scale),
-        vectors.multiply(z, run.scale),
-        move.length,
-        jnp.maximum(here.steepness, trial.steepness),
-        vectors.squares(vectors.times(vectors.reciprocal(there.steepness), g)),
-    )
+    g_squares = vectors.squares(vectors.times(vectors.reciprocal(there.steepness), g))
+    z_size = jnp.maximum(here.steepness, trial.steepness)
+    pair, (gg,) = _memory.measure_pair(s, z, move.length, z_size, g_squares)
     plain = accepted & (flip > 0) & (extra == 0)
     shortcut = None if known is None else _memory.Shortcut(known.Vs, plain)
     memory = _memory.update(run.memory, pair, g, moved=accepted, wanted=wanted, shortcut=shortcut)
@@ -62,7 +61,7 @@ def judge(
     # Resize, and perhaps stop.
     ratio = rules.ratio(step, noise)
     radius = run.radius * jnp.where(rescaled & (stretch > 0), stretch, 1)
-    radius = rules.resize(chosen, step, ratio, pair.s_norm, radius)
+    radius = rules.resize(chosen, step, ratio, pair.s_norm, radius, memory.held > 0)
     progress = stopping.record(
         settings,
         run.progress,
@@ -79,7 +78,7 @@ def judge(
         (run.progress, run.radius, run.status),
     )
     return run._replace(
-        here=vectors.select(after(accepted, best.value, memory.u[0, 0]), trial, here),
+        here=there,
         best=best,
         memory=memory,
         g_norm=there.steepness * jnp.sqrt(gg),
@@ -95,20 +94,21 @@ def _change_of_gradient(run: Run, move: Move, grad: Vector) -> Vector:
     if run.box is None:
         return z
     # Leaving out the variables that stayed on a bound fits the model to the ones that move.
-    inside = run.box.inside(run.here.x)
-    return vectors.mask(vectors.each(lambda inside, s: inside | (s != 0), inside, move.change), z)
+    inside = run.box.inside(move.x)
+    return vectors.mask(vectors.each(lambda inside, s: inside | (s != 0), inside, move.step), z)
 
 
 def _measure(
-    run: Run, move: Move, z: Vector, value: Array, grad: Vector, aux: Any
+    run: Run, move: Move, value: Array, grad: Vector, aux: Any
 ) -> tuple[Point, rules.Segment, Array]:
     """The trial point, the objective along the step, and whether the step was negligible."""
     here, value = run.here, value.astype(run.radius.dtype)
+    change, z = vectors.multiply(run.scale, move.step), _change_of_gradient(run, move, grad)
     g = projected(here.x, here.grad, run.box)
     steep = vectors.each(jnp.abs, projected(move.x, grad, run.box))
     (slope, curvature, total), (steepness, significance) = vectors.survey(
-        [vectors.multiply(g, move.change), vectors.multiply(z, move.change), steep],
-        [steep, stopping.significance(run.progress, here.x, move.change)],
+        [vectors.multiply(g, change), vectors.multiply(z, change), steep],
+        [steep, stopping.significance(run.progress, move.x, change)],
     )
     finite = jnp.isfinite(value) & jnp.isfinite(steepness) & ~jnp.isnan(total + slope)
     drop = jnp.where(finite, here.value - value, -jnp.inf)

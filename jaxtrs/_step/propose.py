@@ -41,9 +41,9 @@ def propose(settings: Settings, run: Run) -> Proposal:
         move, recurrence = step_inside(box, here.x, run.scale, memory, face, solve), None
     else:
         solution, recurrence = solve(memory, g, run.g_norm, run.radius, None)
-        change = vectors.multiply(run.scale, solution.step)
+        x = vectors.add(here.x, vectors.multiply(run.scale, solution.step))
         length = vectors.norm(solution.step) if recurrence is None else recurrence.length
-        move = Move(vectors.add(here.x, change), change, length, solution.predicted_reduction)
+        move = Move(x, solution.step, length, solution.predicted_reduction)
     move = move._replace(x=vectors.select(run.live, move.x, here.x))
     return Proposal(move, recurrence if vectors.size(g) >= _RECUR_FROM else None)
 
@@ -51,7 +51,7 @@ def propose(settings: Settings, run: Run) -> Proposal:
 def redirect(run: Run, proposal: Proposal, x: Vector) -> Proposal:
     """The proposal that leads to x, which the caller evaluated in place of `proposal.x`."""
     g, memory = _model(run)
-    other = make_move(x, vectors.add(x, run.here.x, -1), run.scale, memory, g)
+    other = make_move(x, vectors.divide(vectors.add(x, run.here.x, -1), run.scale), memory, g)
     same = vectors.every(vectors.each(jnp.equal, x, proposal.x))
     return Proposal(vectors.select(same, proposal.move, other))
 
@@ -67,9 +67,10 @@ def _solve(
     settings: Settings, memory: Memory, g: Vector, g_norm: Array, radius: Array, free: Vector | None
 ) -> tuple[Solution, _mil.Recurrence | None]:
     # The radius is a rough guess, so there is little to gain from meeting it exactly.
-    tol = 0.1 if settings.rules.loose_boundary else default_tolerance(radius.dtype)
+    loose = settings.rules.loose_boundary
+    tol = 0.1 if loose else default_tolerance(radius.dtype)
     if settings.subproblem == "mil":
-        return _mil.solve(memory, g, g_norm, radius, tol, _MULTIPLIERS, free)
+        return _mil.solve(memory, g, g_norm, radius, tol, 1 if loose else _MULTIPLIERS, free)
 
     H, (flat, unflatten) = _hessian.dense(memory), ravel_pytree(g)
     if free is not None:

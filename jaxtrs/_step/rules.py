@@ -60,16 +60,20 @@ def acceptable(rules: Rules, step: Segment, noise: Array, headroom: Array) -> Ar
     return step.drop + 4 * noise + (headroom if rules.nonmonotone else 0) > 0
 
 
-def resize(rules: Rules, step: Segment, ratio: Array, length: Array, radius: Array) -> Array:
+def resize(
+    rules: Rules, step: Segment, ratio: Array, length: Array, radius: Array, informed: Array
+) -> Array:
     """The next radius.
 
     An inaccurate gradient overstates the descent, so the default is content with a small ρ.
-    After a poor step, it goes to where a parabola along the step is lowest.
+    After a poor step, it goes to where a parabola along the step is lowest. An evaluation
+    may fail by chance, so it counts for less if the step was `informed` by some curvature.
     """
     poor, good, shrink = 0.25, 0.75, jnp.asarray(0.25, radius.dtype)
     if rules.fitted_radius:
         lowest = step.descent / _curvature_from_values(step)
-        poor, good, shrink = 0.05, 0.5, jnp.where(lowest > 0.2, jnp.minimum(lowest, 0.5), 0.2)
+        lowest = jnp.where(informed & jnp.isneginf(step.drop), 0.5, lowest)
+        poor, good, shrink = 0.05, 0.5, jnp.where(lowest > 0.1, jnp.minimum(lowest, 0.5), 0.1)
     larger = jnp.where(ratio > good, jnp.maximum(radius, 2 * length), radius)
     smaller = jnp.maximum(shrink * jnp.fmin(length, radius), jnp.finfo(radius.dtype).tiny)
     return jnp.where(ratio >= poor, larger, smaller)
@@ -86,14 +90,14 @@ def damp(rules: Rules, step: Segment) -> tuple[Array, Array]:
     """The numbers a and b for which a·z − b·g stands in for z.
 
     Skipping a pair with too little curvature would repeat the short step that made it. So
-    negative curvature is mirrored, and, as in Powell's damping, none may be less than a fifth
+    negative curvature is mirrored, and, as in Powell's damping, none may be less than a tenth
     of the model's. Adding a multiple of g, where Powell adds Hs, saves a pass over the memory.
     """
     one = jnp.ones_like(step.curvature)
     if not rules.damping:
         return one, 0 * one
     model = 2 * (step.descent - step.predicted)
-    shortfall = (0.2 * model - jnp.abs(step.curvature)) / step.descent
+    shortfall = (0.1 * model - jnp.abs(step.curvature)) / step.descent
     flip = jnp.where(step.curvature < 0, -one, one)
     return flip, jnp.where((shortfall > 0) & (step.descent > 0), shortfall, 0)
 

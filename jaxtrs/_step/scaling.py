@@ -19,44 +19,49 @@ PERIOD = 10
 _WORTHWHILE = 2.0
 
 
-def review(run: Run, learning: Array) -> tuple[Run, Array]:
-    """Rescale, if it is time to look and the pairs call for it.
+def review(run: Run, s: Vector, z: Vector, learning: Array) -> tuple[Run, Vector, Vector, Array]:
+    """Rescale the run and its next pair, if it is time to look and the memory calls for it.
 
     That empties the memory, which costs less than converting it and does about as well. So it
-    waits for a step that is `learning` a pair.
+    waits for a step that is `learning` its pair. The last result says whether it happened.
     """
     steps, small, V = run.progress.steps, run.memory._replace(V=None), run.memory.V
     due = learning & (steps >= run.next_review)
-    scale, rescaled = when(due, _review, (run.scale, jnp.bool_(False)), small, V)
+    scale, s, z, rescaled = when(due, _review, (run.scale, s, z, jnp.bool_(False)), small, V)
     # Looking costs about two steps, so a problem that has no need of it is left alone for longer.
-    wait = jnp.where(rescaled, PERIOD, jnp.maximum(PERIOD, (steps - run.last_rescale) // 3))
-    return run._replace(
+    wait = jnp.where(rescaled, PERIOD, jnp.maximum(PERIOD, (steps - run.last_rescale) // 2))
+    run = run._replace(
         memory=_memory.forget(run.memory, rescaled),
         scale=scale,
         next_review=jnp.where(due, steps + wait, run.next_review),
         last_rescale=jnp.where(rescaled, steps, run.last_rescale),
-    ), rescaled
+    )
+    return run, s, z, rescaled
 
 
-def _review(carry: tuple[Vector, Array], memory: Memory, V: Basis) -> tuple[Vector, Array]:
-    scale = carry[0]
+def _review(carry: tuple[Vector, ...], memory: Memory, V: Basis) -> tuple[Vector, ...]:
+    scale, s, z, _ = carry
     old_s, old_z, new_s, new_z = _sums_of_squares(memory, V)
     (old_ss, old_zz, new_ss, new_zz), _ = vectors.survey([old_s, old_z, new_s, new_z])
     guess = _curvatures(old_s, old_z, old_ss, old_zz)
-    h = _curvatures(
-        vectors.add(old_s, new_s), vectors.add(old_z, new_z), old_ss + new_ss, old_zz + new_zz
-    )
+    (ss, zz), _ = vectors.survey([vectors.multiply(new_s, guess), vectors.divide(new_z, guess)])
+    # For a given sᵀz, ‖s‖‖z‖ is least when the two are parallel, as they are if H = αI.
+    helps = (new_ss / ss) * (new_zz / zz) >= _WORTHWHILE**2
+
+    s_total = jnp.where(helps, old_ss + new_ss, jnp.nan)
+    h = _curvatures(vectors.add(old_s, new_s), vectors.add(old_z, new_z), s_total, old_zz + new_zz)
     # With many more variables than pairs, h is rough and its extremes overshoot: go half way.
     h = h if vectors.size(h) <= 4 * memory.limit else vectors.each(jnp.sqrt, h)
     wanted = vectors.divide(scale, vectors.each(jnp.sqrt, h))
-    (ss, zz), (top,) = vectors.survey(
-        [vectors.multiply(new_s, guess), vectors.divide(new_z, guess)], [wanted]
+    top, floor = vectors.max_abs(wanted), float(jnp.finfo(ss.dtype).tiny) ** 0.25
+    change = vectors.each(lambda new, old: jnp.maximum(new / top, floor) / old, wanted, scale)
+    change = vectors.each(lambda factor: jnp.where(helps, factor, 1), change)
+    return (
+        vectors.multiply(scale, change),
+        vectors.divide(s, change),
+        vectors.multiply(z, change),
+        helps,
     )
-    # For a given sᵀz, ‖s‖‖z‖ is least when the two are parallel, as they are if H = αI.
-    helps = (new_ss / ss) * (new_zz / zz) >= _WORTHWHILE**2
-    floor = float(jnp.finfo(top.dtype).tiny) ** 0.25
-    wanted = vectors.each(lambda block: jnp.maximum(block / top, floor), wanted)
-    return vectors.select(helps, wanted, scale), helps
 
 
 def _sums_of_squares(memory: Memory, V: Basis) -> list[Vector]:

@@ -13,7 +13,7 @@ _NEGLIGIBLE_STEPS = 3
 
 def fresh_progress(here: Point) -> Progress:
     count, zero = jnp.int32(0), jnp.zeros_like(here.value)
-    return Progress(count, count, here.value, here.steepness, count, count, zero, here.steepness)
+    return Progress(count, count, here.value, here.steepness, zero, count, zero, here.steepness)
 
 
 def significance(progress: Progress, x: Vector, change: Vector) -> Vector:
@@ -42,13 +42,14 @@ def record(
     margin = 4 * settings.eps * jnp.abs(trial.value) + settings.noise
     lower = accepted & (trial.value < progress.lowest - margin)
     better = lower | (accepted & (trial.steepness < 0.9 * progress.flattest))
+    waste = jnp.where(lengthening, 1 / 8, 1).astype(length.dtype)
     # A start next to the minimum has no steepness to speak of, but the first trial has.
     early = (progress.steps == 0) & jnp.isfinite(trial.steepness)
     return progress._replace(
         steps=progress.steps + 1,
         lowest=jnp.where(lower, trial.value, progress.lowest),
         flattest=jnp.where(better, trial.steepness, progress.flattest),
-        idle=jnp.where(better, 0, progress.idle + (level | negligible)),
+        idle=jnp.where(better, 0, progress.idle + jnp.where(level | negligible, waste, 0)),
         negligible=jnp.where(negligible, progress.negligible + ~lengthening, 0),
         longest=jnp.maximum(progress.longest, jnp.where(accepted, length, 0)),
         steepest=jnp.maximum(progress.steepest, jnp.where(early, trial.steepness, 0)),
@@ -88,6 +89,8 @@ def verdict(settings: Settings, run: Run) -> tuple[Point, Array]:
         (~stalled, run.status),
         ((settings.noise > 0) & ~_at_rest(settings, run.progress), Status.NOISE_FLOOR),
         (stationary, reached),
+        # Far enough out for x² to overflow, f fails before it can fall any further.
+        (run.progress.longest > float(jnp.finfo(run.radius.dtype).max) ** 0.45, Status.UNBOUNDED),
         otherwise=Status.STALLED,
     )
     settled = (final == Status.CONVERGED) | (final == Status.PRECISION_LIMIT)
@@ -103,7 +106,7 @@ def _is_stationary(settings: Settings, run: Run) -> Array:
     """
     here, memory, tolerance = run.here, run.memory, settings.eps**0.4
     stiffest = jnp.max(jnp.where(memory.filled, memory.alphas, 0))
-    size = vectors.norm(vectors.divide(here.x, run.scale)) + 1
+    size = vectors.norm(vectors.divide(here.x, run.scale)) + jnp.minimum(run.progress.longest, 1)
     fallen = here.steepness <= tolerance * run.progress.steepest
     return fallen & (run.g_norm / stiffest <= tolerance * size)
 

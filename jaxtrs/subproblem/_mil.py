@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrs import _elimination, _hessian, _memory
+from jaxtrs import _hessian, _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._control import when
 from jaxtrs._memory import Memory
@@ -87,8 +87,7 @@ def _search_all(
     memory: Memory, u: Array, reach: Array, tol: ArrayLike, maxiter: ArrayLike
 ) -> tuple[Probe, Array]:
     """With every variable free, λ = 0 needs no factorisation, and is usually the answer."""
-    zero = jnp.zeros_like(reach)
-    first = _probe(zero, memory.P, u, _hessian.solve_unshifted(memory, u))
+    first = _probe(jnp.zeros_like(reach), memory.P, u, _hessian.solve_unshifted(memory, u))
     found = first, jnp.int32(0)
     return when(~settled(first, reach, tol), _to_boundary, found, memory, u, reach, tol, maxiter)
 
@@ -102,11 +101,9 @@ def _to_boundary(
 
 
 def _factorise(W_inverse: Array, P: Array, u: Array, multiplier: Array) -> Probe:
-    # D is indefinite, so it takes pivoting. The brackets matter: equal blocks must cancel exactly.
-    D = (W_inverse - _hessian.square(P)) + multiplier * W_inverse
-    solved = _elimination.solve(D, jnp.column_stack([jnp.eye(u.size, dtype=u.dtype), u.ravel()]))
-    probe = _probe(multiplier, P, u, solved[:, -1].reshape(u.shape))
-    return _with_stiffness(probe, lambda p: apply(solved[:, :-1], p.ravel()).reshape(p.shape))
+    # D is indefinite, so it takes LU. The brackets matter: equal blocks must cancel exactly.
+    solve_D = _hessian.factorise((W_inverse - _hessian.square(P)) + multiplier * W_inverse)
+    return _with_stiffness(_probe(multiplier, P, u, solve_D(u)), solve_D)
 
 
 def _probe(multiplier: Array, P: Array, u: Array, v: Array) -> Probe:

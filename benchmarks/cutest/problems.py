@@ -1,0 +1,67 @@
+"""The listed CUTEst problems, from `sif2jax`, and the test of whether one is solved."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+BUDGET = 3000
+MEMORY = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    name: str
+    objective: Callable[[Array], Array]
+    evaluate: Callable[[Any], tuple[Array, Array]]
+    x0: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray] | None
+
+    @property
+    def gtol(self) -> float:
+        return 1e-5 if self.x0.dtype == np.float64 else 1e-3
+
+    def judge(self, x: Any) -> tuple[float, float]:
+        """f at x, and the largest entry of the gradient, projected as L-BFGS-B does."""
+        x = np.asarray(x, self.x0.dtype)
+        value, grad = jax.device_get(self.evaluate(x))
+        if self.bounds is not None:
+            lower, upper = self.bounds
+            inside = np.all((lower <= x) & (x <= upper))
+            grad = np.clip(grad, x - upper, x - lower) if inside else np.inf
+        return float(value), float(np.max(np.abs(grad)))
+
+
+def names(kind: str) -> list[str]:
+    return Path(__file__).with_name(f"{kind}.txt").read_text().split()
+
+
+def load(name: str, bounded: bool, dtype: str) -> Problem:
+    source = _catalogue()[name]
+
+    def objective(x: Array) -> Array:
+        return source.objective(x, source.args)
+
+    bounds = tuple(np.asarray(side, dtype) for side in source.bounds) if bounded else None
+    x0 = np.asarray(source.y0, dtype)
+    x0 = x0 if bounds is None else np.clip(x0, *bounds)
+    return Problem(name, objective, jax.jit(jax.value_and_grad(objective)), x0, bounds)
+
+
+@functools.cache
+def _catalogue() -> dict[str, Any]:
+    # The import takes a minute or more, and needs float64.
+    with jax.enable_x64():
+        import sif2jax
+
+    groups = (
+        sif2jax.unconstrained_minimisation_problems,
+        sif2jax.bounded_minimisation_problems,
+        sif2jax.bounded_quadratic_problems,
+    )
+    return {problem.name: problem for group in groups for problem in group}

@@ -1,0 +1,63 @@
+"""The table and the performance profiles."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+Runs = dict[str, dict[str, dict[str, Any]]]  # by solver, then by problem
+
+
+def table(runs: Runs) -> str:
+    lines = ["| Solver | Solved | Evaluations over SciPy's | Lowest f |", "|---|---|---|---|"]
+    for solver, own in runs.items():
+        ratios = [
+            run["evaluations"] / other["evaluations"]
+            for name, run in own.items()
+            if run["solved"] and (other := runs.get("SciPy", {}).get(name)) and other["solved"]
+        ]
+        cost = f"{np.exp(np.mean(np.log(ratios))):.2f}" if ratios else "-"
+        solved = sum(run["solved"] for run in own.values())
+        lowest = sum(_is_lowest(runs, name, run["f"]) for name, run in own.items())
+        lines.append(f"| {solver} | {solved} of {len(own)} | {cost} | {lowest} |")
+    return "\n".join(lines)
+
+
+def endings(own: dict[str, dict[str, Any]]) -> str:
+    """How jaxtrs said that each run ended, beside what the benchmark found."""
+    counts = Counter((run["status"], run["solved"]) for run in own.values())
+    lines = [
+        f"{count} {status}, {'solved' if solved else 'unsolved'}"
+        for (status, solved), count in counts.most_common()
+    ]
+    unsolved = [name for name, run in own.items() if not run["solved"]]
+    return "; ".join(lines) + f"\nUnsolved: {' '.join(unsolved) or 'none'}"
+
+
+def draw_profiles(runs: Runs, path: Path) -> None:
+    """Dolan and Moré's profiles: how many problems are solved within a factor of the best."""
+    names = sorted(set.intersection(*map(set, runs.values())))
+    costs = np.array(
+        [
+            [own[name]["evaluations"] if own[name]["solved"] else np.nan for name in names]
+            for own in runs.values()
+        ]
+    )
+    factors = np.geomspace(1, 32, 400)
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for solver, ratios in zip(runs, costs / np.fmin.reduce(costs), strict=True):
+        axes.plot(factors, (ratios <= factors[:, None]).sum(1), label=solver)
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel="evaluations, over the fewest of any solver", xlim=(1, 32))
+    axes.set(ylabel=f"problems solved, of {len(names)}")
+    axes.legend(loc="lower right")
+    figure.savefig(path, dpi=110)
+
+
+def _is_lowest(runs: Runs, name: str, f: float) -> bool:
+    best = np.fmin.reduce([own[name]["f"] for own in runs.values() if name in own])
+    return bool(f <= best + 1e-6 * max(1, abs(best)))

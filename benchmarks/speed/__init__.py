@@ -1,0 +1,1 @@
+"""The speed benchmark: jaxtrs beside its peers, on whichever device JAX finds."""

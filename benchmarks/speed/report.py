@@ -1,0 +1,59 @@
+"""The tables and the picture."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.speed.rows import Figures
+from benchmarks.speed.solvers import NAMES
+
+Results = dict[tuple[str, str], Figures]  # by row and dtype
+
+
+def speedup(figures: Figures) -> float:
+    """The time of the fastest peer over that of jaxtrs."""
+    peers = dict(figures["seconds"])
+    own = peers.pop("jaxtrs")
+    return min(peers.values(), default=np.nan) / own
+
+
+def tables(results: Results) -> str:
+    lines = [f"| Work | dtype | {' | '.join(NAMES)} | Speed-up |", "|---" * (len(NAMES) + 3) + "|"]
+    notes = []
+    for (row, dtype), figures in results.items():
+        times = " | ".join(_duration(figures["seconds"].get(name, np.nan)) for name in NAMES)
+        lines.append(f"| {row} | {dtype} | {times} | {speedup(figures):.2f} |")
+        if figures.get("passes"):
+            ratio = figures["seconds"]["jaxtrs"] / figures["passes"]["two"]
+            notes.append(f"{row}, {dtype}: a step takes {ratio:.2f} times two bare passes.")
+        if row in ("step-1e4", "step-1e6", "step-1e7"):
+            sizes = [f"{name} {n:.1f}n" for name, n in figures["scratch"].items() if n > 0]
+            notes.append(f"{row}, {dtype}: floats of scratch: {', '.join(sizes)}.")
+    return "\n".join([*lines, "", *notes])
+
+
+def draw(results: Results, path: Path) -> None:
+    rows = list(dict.fromkeys(row for (row, _), f in results.items() if speedup(f) > 0))
+    figure = Figure(figsize=(6.4, 1 + 0.32 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    for dtype, offset in (("float64", -0.18), ("float32", 0.18)):
+        ratios = np.array(
+            [speedup(results[r, dtype]) if (r, dtype) in results else 1 for r in rows]
+        )
+        axes.barh(np.arange(len(rows)) + offset, ratios - 1, 0.36, left=1, label=dtype)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_yticks(range(len(rows)), rows)
+    axes.invert_yaxis()
+    axes.set_xlabel("speed of jaxtrs over the fastest peer")
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+def _duration(seconds: float) -> str:
+    if not np.isfinite(seconds):
+        return "never" if seconds > 0 else "-"
+    size, unit = (1, "s") if seconds >= 1 else (1e-3, "ms") if seconds >= 1e-3 else (1e-6, "µs")
+    return f"{seconds / size:.3g} {unit}"

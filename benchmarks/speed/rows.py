@@ -1,0 +1,118 @@
+"""The measurements. Each returns seconds, or floats of scratch, by solver."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from benchmarks.speed import problems
+from benchmarks.speed.problems import Problem
+from benchmarks.speed.solvers import NAMES, prepare
+
+Figures = dict[str, dict[str, float]]  # by quantity, then by solver
+
+_MOST_STEPS = 2048
+
+
+def interleaved(tasks: dict[Any, Callable[[], Any]], seconds: float) -> dict[Any, float]:
+    """The best time of each, taking turns so that a slow spell of the machine hits all alike."""
+    best, rounds, deadline = dict.fromkeys(tasks, np.inf), 0, time.perf_counter() + seconds
+    while rounds < 2 or time.perf_counter() < deadline:
+        rounds += 1
+        for name, task in tasks.items():
+            started = time.perf_counter()
+            task()
+            best[name] = min(best[name], time.perf_counter() - started)
+    return best
+
+
+def step(problem: Problem, steps: int, names: list[str], *, passes: bool = False) -> Figures:
+    """The time of a step, from a run of `steps` less a run of one, which has the same set-up."""
+    solvers = {name: prepare(name, problem) for name in names}
+    tasks = {(name, k): partial(s.run, k) for name, s in solvers.items() for k in (1, steps)}
+    taken = {}
+
+    def counted(key: tuple[str, int]) -> None:
+        taken[key] = int(np.max(tasks[key]()[1]))
+
+    timed: dict[Any, Callable[[], Any]] = {key: partial(counted, key) for key in tasks}
+    if passes:
+        timed["passes"] = _two_passes(problem.x0, 20)
+    best = interleaved(timed, 2.0)
+    seconds = {n: (best[n, steps] - best[n, 1]) / (taken[n, steps] - taken[n, 1]) for n in names}
+    return {
+        "seconds": seconds,
+        "compile": {name: solver.compile_seconds for name, solver in solvers.items()},
+        "scratch": {name: s.scratch_bytes / problem.x0.nbytes for name, s in solvers.items()},
+        "passes": {"two": best["passes"] / 20} if passes else {},
+    }
+
+
+def fit(problem: Problem, steps: int) -> Figures:
+    """The time to the loss that the median solver reaches in `steps`, or to near its limit."""
+    solvers = {name: prepare(name, problem) for name in NAMES}
+    objective = jax.jit(problem.objective)
+    losses: dict[tuple[str, int], float] = {}
+
+    def loss(name: str, k: int) -> float:
+        if (name, k) not in losses:
+            losses[name, k] = float(objective(solvers[name].run(k)[0]))
+        return losses[name, k]
+
+    target = np.median([loss(name, steps) for name in NAMES])
+    target *= 1 + 100 * float(jnp.finfo(jnp.result_type(float)).eps)
+    needed = {name: _fewest(lambda k, name=name: loss(name, k) <= target, steps) for name in NAMES}
+    tasks = {name: partial(solvers[name].run, k) for name, k in needed.items() if k}
+    return {"seconds": dict.fromkeys(NAMES, np.inf) | interleaved(tasks, 3.0), "steps": needed}
+
+
+def compiling(n: int, memory: int) -> Figures:
+    """Tracing and compiling, with nothing cached but the imports."""
+    problem, best = problems.chain(n), {}
+    for name in ("jaxtrs", "optax") * 2:
+        jax.clear_caches()
+        best[name] = min(best.get(name, np.inf), prepare(name, problem, memory).compile_seconds)
+    return {"seconds": best}
+
+
+def _fewest(enough: Callable[[int], bool], guess: int) -> int:
+    """The fewest steps that are enough, to within 3%. Zero if there is no such number."""
+    low, high = 0, guess
+    while not enough(high):
+        low, high = high, 2 * high
+        if high > min(4 * guess, _MOST_STEPS):
+            return 0
+    while high - low > max(1, high // 32):
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high
+
+
+def _two_passes(x: Any, repeats: int) -> Callable[[], Any]:
+    """The least that any L-BFGS step must do: V·(Vᵀx), for 20 vectors."""
+    V = jax.random.normal(jax.random.key(0), (20, x.size), x.dtype) / x.size**0.5
+    run = jax.jit(lambda V, x: lax.fori_loop(0, repeats, lambda _, x: (V @ x) @ V, x))
+    run(V, x).block_until_ready()
+    return lambda: run(V, x).block_until_ready()
+
+
+_JAX = NAMES[:-1]
+ROWS: dict[str, Callable[[], Figures]] = {
+    "step-100": lambda: step(problems.chain(100), 100, NAMES),
+    "step-1e4": lambda: step(problems.chain(10**4), 200, NAMES),
+    "step-1e6": lambda: step(problems.chain(10**6), 60, _JAX, passes=True),
+    "step-1e7": lambda: step(problems.chain(10**7), 20, ["jaxtrs"]),
+    "batch": lambda: step(problems.batch(), 60, _JAX),
+    "bounded-1e5": lambda: step(problems.obstacle(10**5), 40, ["jaxtrs", "jaxopt", "SciPy"]),
+    "fit-softmax": lambda: fit(problems.softmax(), 100),
+    "fit-network": lambda: fit(problems.network(), 100),
+    "fit-deblurring": lambda: fit(problems.deblurring(), 50),
+    "compile-100": lambda: compiling(100, 10),
+    "compile-1e6": lambda: compiling(10**6, 10),
+    "compile-100-memory-40": lambda: compiling(100, 40),
+}
