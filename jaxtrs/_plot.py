@@ -66,7 +66,7 @@ def _draw_curve(panel: "Axes", steps: np.ndarray, values: Array, title: str) -> 
     panel.set_title(title)
     panel.grid(alpha=0.3)
     positive = values[values > 0]
-    if positive.size and not np.any(values < 0) and positive.max() / 10 > positive.min():
+    if positive.size and not np.any(values < 0) and positive.max() / 100 > positive.min():
         panel.set_yscale("log", nonpositive="mask")
 
 
