@@ -21,9 +21,6 @@ plugins:
             show_root_heading: true
             show_source: false
             docstring_section_style: list
-            docstring_options:
-              # optimistix builds a solver's __init__ from its fields.
-              warn_unknown_params: false
 
 markdown_extensions:
   - admonition

@@ -42,7 +42,7 @@ class TrustLBFGS(optx.AbstractMinimiser):
     which says more about a failure than `solution.result` can. The option `autodiff_mode` is
     honoured. Differentiate with the default `ImplicitAdjoint`.
 
-    Args:
+    Attributes:
         rtol: the relative tolerance.
         atol: the absolute tolerance.
         norm: the norm in which a change in y, divided by its tolerance, must be less than one.
