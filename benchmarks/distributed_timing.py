@@ -22,7 +22,7 @@ class _Enough(Exception):
 def overhead(quick: bool) -> list[dict[str, Any]]:
     """Whole rounds, the store's writes and a simulator of some microseconds included."""
     n, threads, outputs, stored, rounds = (
-        (20, 5, 10, 200, 4) if quick else (200, 50, 100, 20_000, 8)
+        (20, 5, 10, 200, 4) if quick else (200, 50, 100, 20_000, 5)
     )
     return [
         _rounds(method, n, threads, outputs, stored, rounds) for method in ("lbfgs", "gauss-newton")

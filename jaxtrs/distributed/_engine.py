@@ -1,6 +1,7 @@
 """The rounds of a search: threads ask, the ledger simulates, threads that meet are merged."""
 
 import contextlib
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
@@ -8,6 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxtrs._optional import require
 from jaxtrs.distributed import _checks
 from jaxtrs.distributed._hessians import Hessian
 from jaxtrs.distributed._ledger import Ledger
@@ -156,8 +158,19 @@ class Engine:
 @contextlib.contextmanager
 def arithmetic() -> Iterator[None]:
     """For the search's own work, never the simulator's. Overflow ends as a thread's status."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    blas = _thread_pools()
+    # NumPy and SciPy each bring a pool of BLAS threads, which fight when their calls alternate.
+    serial = contextlib.nullcontext() if blas is None else blas.limit(limits=1, user_api="blas")
+    with serial, jax.enable_x64(True), np.errstate(all="ignore"):
         yield
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    try:
+        return require("threadpoolctl", "distributed").ThreadpoolController()
+    except ImportError:  # only slower
+        return None
 
 
 def _merge(threads: list[Thread]) -> None:

@@ -75,7 +75,9 @@ class Surrogate:
             L, misfit - share * carried_misfit, lower=True, trans="T", check_finite=False
         )
         self._curvature *= share[:, None, None]
-        self._curvature += (2 / radius**2) * (S.T * multipliers.T[:, None, :]) @ S
+        # In this layout the product is one call of BLAS.
+        weighted = (multipliers[:, :, None] * S[:, None, :]).reshape(m, -1)
+        self._curvature += (2 / radius**2) * (weighted.T @ S).reshape(self._curvature.shape)
         slope = slope - (share * carried_slope) @ basis.T
         return Fit(slope.T / radius, R.T @ R, error / radius)
 

@@ -184,7 +184,7 @@ def _solve_any(H: np.ndarray, g: np.ndarray, free: np.ndarray, radius: float) ->
 
 
 def _softened(hessian: Hessian, s: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """A z that BFGS can learn. Skipping where f is concave would keep the steps as short as ever."""
+    """A z that BFGS can learn. Skipping concave pairs would keep the steps as short as ever."""
     return z if _curved(s, z) else hessian.times(s) / 4
 
 

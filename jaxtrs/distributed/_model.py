@@ -11,7 +11,6 @@ from jaxtrs.distributed._objectives import Objective
 from jaxtrs.distributed._step import pressed
 from jaxtrs.distributed._training import TrainingSet
 
-_POINTS = 4  # in a fit, for each variable
 _TRUST = 0.2  # a gradient with a smaller relative error needs no more samples
 
 
@@ -90,5 +89,6 @@ class Model:
         # Where many threads have converged, their crowded points would leave no room for others.
         rank = np.maximum(distances[usable], 0.01 / distances[usable])
         rank[np.isin(usable, self.own)] = 0
-        most = _POINTS * self._training.space.size + 4
+        n = self._training.space.size
+        most = min(4 * n + 4, 2 * n + 200)  # a fit costs the cube of this
         return usable[np.argsort(rank, kind="stable")[:most]]
