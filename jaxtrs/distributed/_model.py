@@ -90,5 +90,5 @@ class Model:
         rank = np.maximum(distances[usable], 0.01 / distances[usable])
         rank[np.isin(usable, self.own)] = 0
         n = self._training.space.size
-        most = min(4 * n + 4, 2 * n + 200)  # a fit costs the cube of this
+        most = min(4 * n + 4, 2 * n + 100)  # a fit costs the cube of this
         return usable[np.argsort(rank, kind="stable")[:most]]
