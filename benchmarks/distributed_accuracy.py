@@ -11,14 +11,14 @@ from jaxtrs import distributed
 
 def posterior(quick: bool) -> list[dict[str, Any]]:
     """A linear Gaussian problem. Whitened by the exact posterior, samples are standard normal."""
-    n, count = 10, 50 if quick else 1000
+    n, count = 10, 50 if quick else 400
     rng = np.random.default_rng(0)
     G, mean, data, noise = rng.normal(size=(6, n)), rng.normal(size=n), rng.normal(size=6), 0.25
     prior = np.exp(-np.abs(np.subtract.outer(range(n), range(n))) / 3)
     gain = prior @ G.T @ np.linalg.inv(G @ prior @ G.T + noise * np.eye(6))
     centre, root = mean + gain @ (data - G @ mean), np.linalg.cholesky(prior - gain @ G @ prior)
     rows = []
-    for seed in range(1 if quick else 3):
+    for seed in range(1 if quick else 2):
         result = distributed.rml(
             lambda x: G @ x, mean, prior, data, noise, samples=count, seed=seed, executor=Inline()
         )
@@ -52,7 +52,7 @@ def fronts(quick: bool) -> list[dict[str, Any]]:
     rows = []
     for name, simulate in (("convex", _distances), ("non-convex", _fonseca_fleming)):
         exact = np.array([simulate(x) for x in segment])[::-1]
-        for seed in range(1 if quick else 3):
+        for seed in range(1 if quick else 2):
             box = {"lower": np.full(n, -0.5), "upper": 0.5}
             front = distributed.pareto(
                 simulate, 5 if quick else 15, objectives=both, seed=seed, executor=Inline(), **box

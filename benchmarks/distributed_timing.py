@@ -72,7 +72,7 @@ def _rounds(
 
 def workers(quick: bool) -> list[dict[str, Any]]:
     """One whole search in the default pool, the start of its processes included."""
-    pause = 0.005 if quick else 0.2
+    pause = 0.005 if quick else 0.5
 
     def simulate(x: np.ndarray) -> np.ndarray:
         time.sleep(pause)

@@ -102,7 +102,7 @@ class Engine:
         for thread in self._threads:
             rivals.setdefault(id(thread.objective), []).append(thread)
         live = list(threads)
-        while live and not self.stopped:
+        while live:
             with arithmetic():
                 asked = [thread.ask() for thread in live]
                 for group in rivals.values():
@@ -116,6 +116,8 @@ class Engine:
                     thread.look()
             best = min(thread.value for thread in self._threads)
             self._progress.show(self._ledger.rounds, len(live), best)
+            if self.stopped:
+                break
         for thread in live:
             assert self._ledger.stop is not None
             thread.end(self._ledger.stop)

@@ -77,7 +77,7 @@ class Space:
         else:
             stretch = per_variable("scale", scale, len(width))
             if not np.all(np.isfinite(stretch) & (stretch > 0)):
-                raise ValueError(f"`scale` must be positive and finite, got {scale}.")
+                raise ValueError(f"`scale` must be positive and finite, got {scale!r}.")
         return cls(box, starts[0], stretch)
 
     def to_u(self, x: np.ndarray) -> np.ndarray:
@@ -164,8 +164,8 @@ def _mask(integers: ArrayLike | None, n: int) -> np.ndarray:
         mask[:] = given
     elif given.dtype.kind in "iu" and given.ndim <= 1 and np.all((-n <= given) & (given < n)):
         if len(np.unique(given)) < given.size:
-            raise ValueError(f"`integers` repeats an index: {integers}. For a mask, use booleans.")
+            raise ValueError(f"`integers` repeats an index: {integers!r}. For a mask, use booleans.")
         mask[given] = True
     elif given.size:
-        raise ValueError(f"`integers` must be indices below {n}, or {n} booleans; got {integers}.")
+        raise ValueError(f"`integers` must be indices below {n}, or {n} booleans; got {integers!r}.")
     return mask

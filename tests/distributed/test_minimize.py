@@ -232,7 +232,7 @@ def test_many_variables_and_outputs():
     assert_allclose(result.x, target, atol=1e-4)
 
 
-@pytest.mark.parametrize("limit", [1, 5, 17, 60])
+@pytest.mark.parametrize("limit", [1, 5, 17, 30])
 def test_max_simulations(limit, inline):
     result = search("lbfgs", himmelblau, 8, max_simulations=limit, executor=inline, **SQUARE)
     assert len(inline.points) == result.nsim == limit

@@ -11,7 +11,7 @@ import re
 import signal
 import time
 from collections import deque
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -126,8 +126,9 @@ class LocalPool:
         process.stop()
 
     def close(self) -> None:
-        while self._processes:
-            self._discard(self._processes[-1])
+        processes, self._processes = self._processes, []
+        with ThreadPoolExecutor() as waiters:  # each stop is mostly waiting
+            list(waiters.map(_Process.stop, processes))
 
 
 def _loaded(future: Future[int]) -> int:
