@@ -6,12 +6,10 @@ L is the strictly lower triangle of B. Since the stored vectors have length one,
 diagonal matrix of α / αᵢ, and α stands outside. The other symbols are those of `_memory`.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxtrs import _memory
 from jaxtrs import _vectors as vectors
@@ -24,10 +22,16 @@ def square(P: Array) -> Array:
     return P.reshape(2 * P.shape[1], -1)
 
 
-def factorise(matrix: Array) -> Callable[[Array], Array]:
-    """The function that solves with a matrix of order 2·LM, for right sides of shape (2, LM)."""
-    factors = lu_factor(matrix)
-    return lambda right: lu_solve(factors, right.ravel()).reshape(right.shape)
+def solve(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹ · right, by LU with pivoting.
+
+    With `right` as further columns, the factorisation does the row exchanges and the forward
+    substitution too. Turning pivots into a permutation would cost more than all of that.
+    """
+    order, count = right.shape
+    below = jnp.eye(count, order + count, order, matrix.dtype)
+    factors = lax.linalg.lu(jnp.block([[matrix, right], [below]]))[0][:order]
+    return solve_triangular(factors[:, :order], factors[:, order:])
 
 
 def W_inverse(memory: Memory) -> Array:
@@ -55,12 +59,9 @@ def times(memory: Memory, v: Vector) -> Vector:
     return vectors.times(memory.alpha, vectors.add(v, _memory.combine(memory, weights), -1))
 
 
-def reduction(memory: Memory, g: Vector, s: Vector, length: Array) -> Array:
-    """−gᵀs − ½ sᵀHs, for any step s of the given length."""
-    s = vectors.times(vectors.reciprocal(length), s)
-    p = _memory.project(memory, s)
-    curvature = memory.alpha * jnp.maximum(1 - jnp.sum(p * times_W(memory, p)), 0)
-    return -length * (vectors.dot(g, s) + length * curvature / 2)
+def curvature(memory: Memory, p: Array) -> Array:
+    """sᵀHs for a unit vector s, given p = Vᵀs."""
+    return memory.alpha * jnp.maximum(1 - jnp.sum(p * times_W(memory, p)), 0)
 
 
 def columns(memory: Memory) -> Vector:
@@ -69,7 +70,7 @@ def columns(memory: Memory) -> Vector:
 
     def in_order(rows: Array) -> Array:
         pairs = rows.reshape(2, -1, *rows.shape[1:])[:, slots]
-        return jnp.where(jax.lax.broadcast_in_dim(memory.filled, pairs.shape, (1,)), pairs, 0)
+        return jnp.where(lax.broadcast_in_dim(memory.filled, pairs.shape, (1,)), pairs, 0)
 
     return vectors.each(in_order, memory.V)
 
@@ -87,4 +88,4 @@ def _E(memory: Memory) -> Array:
 
 
 def times_W(memory: Memory, p: Array) -> Array:
-    return factorise(W_inverse(memory))(p)
+    return solve(W_inverse(memory), p.reshape(-1, 1)).reshape(p.shape)

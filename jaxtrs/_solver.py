@@ -173,7 +173,7 @@ def _tell(
         proposal = redirect(run, proposal, layout.join(x))
     if current_grad is not None:
         run = start.amend(run, layout.join_gradient(current_grad))
-        proposal = proposal._replace(recurrence=None)
+        proposal = proposal.plain()
     waiting = run.live & jnp.isposinf(run.here.value)
     run = judge(settings, run, proposal, value, g, run.here.aux)[0]
     if run.box is not None:

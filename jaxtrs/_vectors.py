@@ -222,28 +222,36 @@ def _merge(count: int, left: Sequence[Array], right: Sequence[Array]) -> tuple[A
 
 
 def _block_gram(rows: Array, keep: Array | None = None) -> Array:
-    def product(rows: Array, keep: Array | None) -> Array:
+    def product(rows: Array, keep: Array | None = None) -> Array:
         kept = rows if keep is None else jnp.where(keep[None], rows, 0)
         axes = tuple(range(1, rows.ndim))
         return _dot_general(kept, kept, axes, axes)
 
-    chunks = math.prod(rows.shape[1:]) // _GRAM_COLUMNS
-    if chunks < 2 or on_mesh(rows):
+    n = rows.shape[1]
+    if rows.ndim > 2 or n < 2 * _GRAM_COLUMNS or on_mesh(rows):
         return product(rows, keep)
 
-    def by_chunks(rows: Array, keep: Array | None) -> Array:
-        # Chunks that fit the cache are several times as fast on a CPU, and need no masked copy.
-        flat = rows.reshape(len(rows), -1), None if keep is None else keep.ravel()
+    # Chunks that fit the cache are several times as fast on a CPU, and need no masked copy.
+    # Most entries in `keep` are of variables long held at a bound, whose columns are zero.
+    needed = jnp.ones(n, bool) if keep is None else keep & jnp.any(rows != 0, axis=0)
+    places = jnp.where(needed, _running_count(needed) - 1, 2 * n)
+    columns = jnp.full(n + _GRAM_COLUMNS, n, jnp.int32)
+    columns = columns.at[places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
 
-        def chunk(start: Array | int, width: int) -> Array:
-            return product(*each(lambda a: lax.dynamic_slice_in_dim(a, start, width, -1), flat))
+    def add_chunk(i: Array, so_far: Array) -> Array:
+        chunk = lax.dynamic_slice_in_dim(columns, i * _GRAM_COLUMNS, _GRAM_COLUMNS)
+        return so_far + product(rows.at[:, chunk].get(mode="fill", fill_value=0))
 
-        rest = chunk(chunks * _GRAM_COLUMNS, flat[0].shape[-1] % _GRAM_COLUMNS)
-        return lax.fori_loop(
-            0, chunks, lambda i, so_far: so_far + chunk(i * _GRAM_COLUMNS, _GRAM_COLUMNS), rest
-        )
+    nothing = jnp.zeros((len(rows), len(rows)), rows.dtype)
+    return lax.fori_loop(0, -(-jnp.sum(needed) // _GRAM_COLUMNS), add_chunk, nothing)
 
-    return lax.platform_dependent(rows, keep, cpu=by_chunks, default=product)
+
+def _running_count(flags: Array, width: int = 64) -> Array:
+    """`cumsum`, mostly as a matrix product, which is several times as fast."""
+    rows = jnp.pad(flags, (0, -flags.size % width)).reshape(-1, width).astype(jnp.float32)
+    within = matmul(rows, np.tri(width, dtype=np.float32).T).astype(jnp.int32)
+    before = jnp.cumsum(within[:, -1]) - within[:, -1]
+    return (within + before[:, None]).ravel()[: flags.size]
 
 
 def _sum(per_block: Callable[..., Array], *trees: Any) -> Array:

@@ -59,7 +59,7 @@ def test_an_amendment_that_spoils_the_pair_is_skipped():
     assert relative_error(dense(memory), bfgs([(s, z)])) < 1e-12
 
 
-@pytest.mark.parametrize("shape", [(7,), (1024,), (41, 50)])
+@pytest.mark.parametrize("shape", [(7,), (1024,), (2500,), (41, 50)])
 def test_gram_matrix_over_some_variables(shape):
     rng = np.random.default_rng(0)
     rows, keep = rng.normal(size=(2, 3, *shape)), rng.random(shape) < 0.5

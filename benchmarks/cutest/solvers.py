@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxopt
 import numpy as np
-import optax
-import optimistix
 import scipy.optimize
 from jax import lax
 
 import jaxtrs
+from benchmarks import peers
 from benchmarks.cutest.problems import BUDGET, MEMORY, Problem
 from jaxtrs._step.rules import RULES, Rules
 
@@ -55,68 +53,23 @@ def run_scipy(problem: Problem) -> Answer:
     return Answer(result.x, result.nfev)
 
 
-def run_optax(problem: Problem) -> Answer:
-    optimizer, f = optax.lbfgs(memory_size=MEMORY), problem.objective
-
-    def step(x: Any, state: Any, count: Any) -> tuple[Any, ...]:
-        value, grad = optax.value_and_grad_from_state(f)(x, state=state)
-        update, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=f)
-        count += optax.tree.get(state, "num_linesearch_steps")
-        return optax.apply_updates(x, update), state, count, optax.tree.get(state, "grad")
-
-    return _drive(problem, optimizer.init, step, 1)
-
-
-def run_jaxopt(problem: Problem) -> Answer:
-    options = {"history_size": MEMORY, "tol": 0, "implicit_diff": False}
-    kind, extra = (jaxopt.LBFGSB, [problem.bounds]) if problem.bounds else (jaxopt.LBFGS, [])
-    optimizer = kind(problem.objective, **options)
-
-    def step(x: Any, state: Any, _: Any) -> tuple[Any, ...]:
-        x, state = optimizer.update(x, state, *extra)
-        return x, state, state.num_fun_eval, state.grad
-
-    return _drive(problem, lambda x: optimizer.init_state(x, *extra), step, 1)
-
-
-def run_optimistix(problem: Problem) -> Answer:
-    optimizer = optimistix.LBFGS(rtol=0, atol=0, history_length=MEMORY)
-    value_shape = jax.ShapeDtypeStruct((), problem.x0.dtype)
-
-    def f(x: Any, _: None) -> tuple[Any, None]:
-        return problem.objective(x), None
-
-    def step(x: Any, state: Any, count: Any) -> tuple[Any, ...]:
-        x, state, _ = optimizer.step(f, x, None, {}, state, frozenset())
-        return x, state, count + 1, state.f_info.grad
-
-    return _drive(
-        problem, lambda x: optimizer.init(f, x, None, {}, value_shape, None, frozenset()), step, 0
-    )
-
-
-def _drive(
-    problem: Problem, init: Callable[..., Any], step: Callable[..., Any], used: int
-) -> Answer:
+def run_peer(name: str, problem: Problem) -> Answer:
     """Step until the gradient is small or the budget is spent."""
 
-    def unfinished(carry: tuple[Any, ...]) -> Any:
-        x, _, count, grad = carry
+    def unfinished(at: peers.Position) -> Any:
+        grad = at.grad
         if problem.bounds:
-            grad = jnp.clip(grad, x - problem.bounds[1], x - problem.bounds[0])
-        return (jnp.max(jnp.abs(grad)) > problem.gtol) & (count < BUDGET)
-
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, state, count, grad = step(*carry[:3])
-        return x, state, jnp.maximum(count, carry[2] + 1).astype(jnp.int32), grad
+            grad = jnp.clip(grad, at.x - problem.bounds[1], at.x - problem.bounds[0])
+        return (jnp.max(jnp.abs(grad)) > problem.gtol) & (at.evaluations < BUDGET)
 
     @jax.jit
-    def run(x0: Any) -> tuple[Any, ...]:
-        grad = jax.grad(problem.objective)(x0) if used else jnp.full_like(x0, jnp.inf)
-        return lax.while_loop(unfinished, advance, (x0, init(x0), jnp.int32(used), grad))[::2]
+    def run(x0: Any) -> tuple[Any, Any]:
+        first, step = peers.PEERS[name](problem.objective, x0, MEMORY, problem.bounds)
+        last = lax.while_loop(unfinished, step, first)
+        return last.x, last.evaluations
 
-    x, count = run(problem.x0)
-    return Answer(x, int(count))
+    x, evaluations = run(problem.x0)
+    return Answer(x, int(evaluations))
 
 
 def _without(rule: str) -> Callable[[Problem], Answer]:
@@ -124,7 +77,7 @@ def _without(rule: str) -> Callable[[Problem], Answer]:
     return functools.partial(run_jaxtrs, rules=f"no {rule}")
 
 
-PEERS = {"SciPy": run_scipy, "optax": run_optax, "jaxopt": run_jaxopt, "optimistix": run_optimistix}
+PEERS = {"SciPy": run_scipy, **{name: functools.partial(run_peer, name) for name in peers.PEERS}}
 VARIANTS = {
     "paper": functools.partial(run_jaxtrs, rules="paper"),
     **{f"no-{field.name}": _without(field.name) for field in dataclasses.fields(Rules)},

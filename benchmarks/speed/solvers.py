@@ -5,15 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jaxopt
 import numpy as np
-import optax
-import optimistix
 import scipy.optimize
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
 import jaxtrs
+from benchmarks.peers import PEERS
 from benchmarks.speed.problems import Problem
 
 Solve = Callable[[Any, Any], tuple[Any, Any]]
@@ -37,55 +35,21 @@ def _jaxtrs(problem: Problem, memory: int) -> Solve:
     return solve
 
 
-def _optax(problem: Problem, memory: int) -> Solve:
-    optimizer, f = optax.lbfgs(memory_size=memory), problem.objective
-
-    def step(_: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        x, state = carry
-        value, grad = optax.value_and_grad_from_state(f)(x, state=state)
-        update, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=f)
-        return optax.apply_updates(x, update), state
-
-    return lambda x0, steps: (lax.fori_loop(0, steps, step, (x0, optimizer.init(x0)))[0], steps)
-
-
-def _jaxopt(problem: Problem, memory: int) -> Solve:
-    kind, extra = (jaxopt.LBFGSB, [problem.bounds]) if problem.bounds else (jaxopt.LBFGS, [])
-    optimizer = kind(problem.objective, history_size=memory, tol=0)
-
+def _peer(name: str, problem: Problem, memory: int) -> Solve:
     def solve(x0: Any, steps: Any) -> tuple[Any, Any]:
-        start = jaxopt.OptStep(x0, optimizer.init_state(x0, *extra))
-        return lax.fori_loop(0, steps, lambda _, at: optimizer.update(*at, *extra), start)[0], steps
+        first, step = PEERS[name](problem.objective, x0, memory, problem.bounds)
+        return lax.fori_loop(0, steps, lambda _, at: step(at), first).x, steps
 
     return solve
 
 
-def _optimistix(problem: Problem, memory: int) -> Solve:
-    """A step here is a trial point of the line search, as a step of jaxtrs is a trial point."""
-    optimizer = optimistix.LBFGS(rtol=0, atol=0, history_length=memory)
-
-    def f(x: Any, _: None) -> tuple[Any, None]:
-        return problem.objective(x), None
-
-    def solve(x0: Any, steps: Any) -> tuple[Any, Any]:
-        def step(_: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            return optimizer.step(f, carry[0], None, {}, carry[1], frozenset())[:2]
-
-        shape = jax.eval_shape(problem.objective, x0)
-        state = optimizer.init(f, x0, None, {}, shape, None, frozenset())
-        return lax.fori_loop(0, steps, step, (x0, state))[0], steps
-
-    return solve
-
-
-_IN_JAX = {"jaxtrs": _jaxtrs, "optax": _optax, "optimistix": _optimistix, "jaxopt": _jaxopt}
-NAMES = [*_IN_JAX, "SciPy"]
+NAMES = ["jaxtrs", *PEERS, "SciPy"]
 
 
 def prepare(name: str, problem: Problem, memory: int = 10) -> Compiled:
     if name == "SciPy":
         return _scipy(problem, memory)
-    solve = _IN_JAX[name](problem, memory)
+    solve = _jaxtrs(problem, memory) if name == "jaxtrs" else _peer(name, problem, memory)
     solve = jax.vmap(solve, (0, None)) if problem.batched else solve
     started = time.perf_counter()
     compiled = jax.jit(solve).lower(problem.x0, np.int32(1)).compile()

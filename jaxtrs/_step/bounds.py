@@ -55,6 +55,7 @@ class Move(NamedTuple):
     step: Vector  # in scaled variables
     length: Array
     predicted: Array  # the drop in the model
+    Vs: Array | None  # Vᵀs / ‖s‖, if it is known
 
 
 class Face(NamedTuple):
@@ -69,7 +70,10 @@ class Face(NamedTuple):
 
 def make_move(x: Vector, step: Vector, memory: Memory, g: Vector) -> Move:
     length = vectors.norm(step)
-    return Move(x, step, length, _hessian.reduction(memory, g, step, length))
+    s = vectors.times(vectors.reciprocal(length), step)
+    Vs = _memory.project(memory, s)
+    predicted = -length * (vectors.dot(g, s) + length * _hessian.curvature(memory, Vs) / 2)
+    return Move(x, step, length, predicted, Vs)
 
 
 class _Search(NamedTuple):
@@ -131,7 +135,7 @@ def step_inside(
         return ~(carry[0].predicted >= 0) & (whole.g_norm > 0) & (carry[1] < _BACKTRACKS)
 
     still, zero = vectors.each(jnp.zeros_like, x), jnp.zeros_like(whole.radius)
-    search = _Search(Move(x, still, zero, zero), whole, still, jnp.int32(_SOLVES))
+    search = _Search(Move(x, still, zero, zero, whole.u), whole, still, jnp.int32(_SOLVES))
     move = lax.while_loop(lambda search: search.solves_left > 0, solve_on_face, search).best
     # As a last resort, a short enough step along −g always goes down.
     return lax.while_loop(uphill, backtrack, (move, jnp.int32(0)))[0]

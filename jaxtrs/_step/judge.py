@@ -25,7 +25,7 @@ def judge(
     settings: Settings, run: Run, proposal: Proposal, value: Array, grad: Vector, aux: Any
 ) -> tuple[Run, Judgement]:
     """The run after one more step. A run that has ended stays as it is."""
-    (move, known), here, chosen, noise = proposal, run.here, settings.rules, settings.noise
+    (move, gain), here, chosen, noise = proposal, run.here, settings.rules, settings.noise
     trial, step, negligible = _measure(run, move, value, grad, aux)
 
     # Move or stay.
@@ -51,12 +51,12 @@ def judge(
     g_squares = vectors.squares(vectors.times(vectors.reciprocal(there.steepness), g))
     z_size = jnp.maximum(here.steepness, trial.steepness)
     pair, (gg,) = _memory.measure_pair(s, z, move.length, z_size, g_squares)
-    plain = accepted & (flip > 0) & (extra == 0)
-    shortcut = None if known is None else _memory.Shortcut(known.Vs, plain)
+    plain = accepted & (flip > 0) & (extra == 0) & (run.box is None)
+    shortcut = None if move.Vs is None else _memory.Shortcut(move.Vs, plain)
     memory = _memory.update(run.memory, pair, g, moved=accepted, wanted=wanted, shortcut=shortcut)
     stretch = pair.s_norm / move.length
-    if known is not None:
-        memory = _cure_drift(memory, jnp.where(run.live & ~rescaled, stretch - 1, 0) / known.gain)
+    if gain is not None:
+        memory = _cure_drift(memory, jnp.where(run.live & ~rescaled, stretch - 1, 0) / gain)
 
     # Resize, and perhaps stop.
     ratio = rules.ratio(step, noise)

@@ -25,11 +25,15 @@ _RECUR_FROM = 2000
 
 class Proposal(NamedTuple):
     move: Move
-    recurrence: _mil.Recurrence | None = None
+    gain: Array | None = None  # if `move.Vs` came from the recurrence, see `_mil.Recurrence`
 
     @property
     def x(self) -> Vector:
         return self.move.x
+
+    def plain(self) -> "Proposal":
+        """Without its products with V, which are then to be computed directly."""
+        return Proposal(self.move._replace(Vs=None))
 
 
 def propose(settings: Settings, run: Run) -> Proposal:
@@ -38,22 +42,22 @@ def propose(settings: Settings, run: Run) -> Proposal:
     solve = partial(_solve, settings)
     if box is not None:
         face = Face(box.free(here.x, here.grad), g, run.g_norm, memory.u, run.radius)
-        move, recurrence = step_inside(box, here.x, run.scale, memory, face, solve), None
+        move, gain = step_inside(box, here.x, run.scale, memory, face, solve), None
     else:
         solution, recurrence = solve(memory, g, run.g_norm, run.radius, None)
+        length, Vs, gain = recurrence or (vectors.norm(solution.step), None, None)
         x = vectors.add(here.x, vectors.multiply(run.scale, solution.step))
-        length = vectors.norm(solution.step) if recurrence is None else recurrence.length
-        move = Move(x, solution.step, length, solution.predicted_reduction)
-    move = move._replace(x=vectors.select(run.live, move.x, here.x))
-    return Proposal(move, recurrence if vectors.size(g) >= _RECUR_FROM else None)
+        move = Move(x, solution.step, length, solution.predicted_reduction, Vs)
+    proposal = Proposal(move._replace(x=vectors.select(run.live, move.x, here.x)), gain)
+    return proposal if vectors.size(g) >= _RECUR_FROM else proposal.plain()
 
 
 def redirect(run: Run, proposal: Proposal, x: Vector) -> Proposal:
     """The proposal that leads to x, which the caller evaluated in place of `proposal.x`."""
     g, memory = _model(run)
-    other = make_move(x, vectors.divide(vectors.add(x, run.here.x, -1), run.scale), memory, g)
+    step = vectors.divide(vectors.add(x, run.here.x, -1), run.scale)
     same = vectors.every(vectors.each(jnp.equal, x, proposal.x))
-    return Proposal(vectors.select(same, proposal.move, other))
+    return vectors.select(same, proposal.plain(), Proposal(make_move(x, step, memory, g)).plain())
 
 
 def _model(run: Run) -> tuple[Vector, Memory]:

@@ -56,7 +56,8 @@ def solve(
     if free is None:
         probe, iterations = _search_all(memory._replace(V=None), u, reach, tol, maxiter)
     else:
-        probe_at = partial(_factorise, _hessian.W_inverse(memory), _memory.gram(memory, free), u)
+        P = memory.P - _memory.gram(memory, vectors.each(jnp.logical_not, free))
+        probe_at = partial(_factorise, _hessian.W_inverse(memory), P, u)
         first = probe_at(jnp.zeros_like(reach))
         probe, iterations = find_multiplier(probe_at, first, reach, 1 / reach, tol, maxiter)
 
@@ -87,23 +88,32 @@ def _search_all(
     memory: Memory, u: Array, reach: Array, tol: ArrayLike, maxiter: ArrayLike
 ) -> tuple[Probe, Array]:
     """With every variable free, λ = 0 needs no factorisation, and is usually the answer."""
+    # Only a second try would need the derivative at the first.
+    several = not (isinstance(maxiter, int) and maxiter == 1)
+
+    def to_boundary(
+        found: tuple[Probe, Array], memory: Memory, u: Array, reach: Array, *limits: Array
+    ) -> tuple[Probe, Array]:
+        first = _with_stiffness(found[0], partial(_hessian.solve_unshifted, memory))
+        probe_at = partial(_factorise, _hessian.W_inverse(memory), memory.P, u, derivative=several)
+        return find_multiplier(probe_at, first, reach, 1 / reach, *limits)
+
     first = _probe(jnp.zeros_like(reach), memory.P, u, _hessian.solve_unshifted(memory, u))
-    found = first, jnp.int32(0)
-    return when(~settled(first, reach, tol), _to_boundary, found, memory, u, reach, tol, maxiter)
+    outside = ~settled(first, reach, tol)
+    return when(outside, to_boundary, (first, jnp.int32(0)), memory, u, reach, tol, maxiter)
 
 
-def _to_boundary(
-    found: tuple[Probe, Array], memory: Memory, u: Array, reach: Array, tol: Array, maxiter: Array
-) -> tuple[Probe, Array]:
-    first = _with_stiffness(found[0], partial(_hessian.solve_unshifted, memory))
-    probe_at = partial(_factorise, _hessian.W_inverse(memory), memory.P, u)
-    return find_multiplier(probe_at, first, reach, 1 / reach, tol, maxiter)
-
-
-def _factorise(W_inverse: Array, P: Array, u: Array, multiplier: Array) -> Probe:
+def _factorise(
+    W_inverse: Array, P: Array, u: Array, multiplier: Array, derivative: bool = True
+) -> Probe:
     # D is indefinite, so it takes LU. The brackets matter: equal blocks must cancel exactly.
-    solve_D = _hessian.factorise((W_inverse - _hessian.square(P)) + multiplier * W_inverse)
-    return _with_stiffness(_probe(multiplier, P, u, solve_D(u)), solve_D)
+    D = (W_inverse - _hessian.square(P)) + multiplier * W_inverse
+    identity = jnp.eye(u.size, u.size if derivative else 0, dtype=u.dtype)
+    solved = _hessian.solve(D, jnp.column_stack([identity, u.ravel()]))
+    probe = _probe(multiplier, P, u, solved[:, -1].reshape(u.shape))
+    if not derivative:
+        return probe
+    return _with_stiffness(probe, lambda p: apply(solved[:, :-1], p.ravel()).reshape(p.shape))
 
 
 def _probe(multiplier: Array, P: Array, u: Array, v: Array) -> Probe:

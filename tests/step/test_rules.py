@@ -1,0 +1,58 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxtrs import Status, minimize
+from jaxtrs.problems import rosenbrock
+from tests.oracles import positive_definite
+
+H = positive_definite(np.random.default_rng(0), 50, 100)
+
+
+def inaccurate(x, relative, absolute, failures):
+    """A quadratic with errors that are random, but the same each time at one point."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.uint32).sum(dtype=jnp.uint32)
+    errors = jax.random.uniform(jax.random.key(bits), (52,), minval=-1)
+    g, e = H @ x, errors[2:]
+    value = jnp.where(
+        (jnp.abs(errors[1]) < failures) & (x[0] != 1), jnp.nan, x @ g / 2 + absolute * errors[0]
+    )
+    return value, g + (relative * jnp.linalg.norm(g) / jnp.linalg.norm(e) + absolute) * e
+
+
+def solve(relative=0.0, absolute=0.0, failures=0.0, noise=0.0):
+    errors = relative, absolute, failures
+    result = minimize(inaccurate, jnp.ones(50), errors, jac=True, noise=noise, maxiter=3000)
+    return result, result.x @ H @ result.x / H.sum()
+
+
+def test_gradient_errors_twice_the_size_of_the_gradient():
+    assert solve(relative=2.0)[1] < 1e-14
+
+
+def test_a_third_of_the_evaluations_fail():
+    result, gap = solve(failures=0.3)
+    assert result.success and gap < 1e-20
+
+
+def test_declared_noise_gains_digits_and_ends_at_the_floor():
+    (told, told_gap), (untold, untold_gap) = solve(absolute=0.01, noise=0.01), solve(absolute=0.01)
+    assert told.status == Status.NOISE_FLOOR and told.nit < 1000
+    assert untold.status == Status.STALLED and told_gap < untold_gap / 30
+
+
+def test_the_rules_of_the_paper_never_go_uphill():
+    result = minimize(
+        rosenbrock, jnp.zeros(10), rules="paper", history=True, maxiter=300, gtol=1e-6
+    )
+    assert result.success and (np.diff(result.history.fun[: result.nit]) <= 0).all()
+    assert (result.state.scale == 1).all()
+
+
+def test_rescaling_finds_the_units_of_the_variables():
+    units = np.geomspace(1, 1e8, 50)
+    result = minimize(lambda x: (x / units - 1) @ H @ (x / units - 1), jnp.zeros(50))
+    assert result.success and result.nit < 1000
+    assert result.x / units == pytest.approx(1, rel=1e-8)
+    assert np.ptp(np.log10(result.state.scale / units)) < 2
