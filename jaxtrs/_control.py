@@ -33,7 +33,7 @@ def after(flag: Array, *numbers: Array) -> Array:
 
     XLA updates an array in place only if it can see that all who read the old one have finished.
     """
-    return flag | (flag & jnp.isnan(sum(numbers)))
+    return flag | (flag & jnp.isnan(sum(number.astype(jnp.float32) for number in numbers)))
 
 
 def when(needed: Array, work: Callable[..., T], value: T, *operands: Any) -> T:

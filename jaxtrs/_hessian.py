@@ -35,7 +35,7 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def W_inverse(memory: Memory) -> Array:
-    A = memory.P[0, :, 0] + jnp.diag(~memory.filled)
+    A = memory.P[0, :, 0] + jnp.diag(~memory.filled).astype(memory.P.dtype)
     L = jnp.tril(memory.P[0, :, 1], -1)
     return jnp.block([[A, L], [L.T, -jnp.diag(_E(memory))]])
 
@@ -66,7 +66,7 @@ def curvature(memory: Memory, p: Array) -> Array:
 
 def columns(memory: Memory) -> Vector:
     """V with its rows oldest first, and zeros for the empty pairs."""
-    slots = memory.slot(jnp.arange(memory.limit))
+    slots = memory.slot(jnp.arange(memory.limit, dtype=jnp.int32))
 
     def in_order(rows: Array) -> Array:
         pairs = rows.reshape(2, -1, *rows.shape[1:])[:, slots]

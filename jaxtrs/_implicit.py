@@ -64,7 +64,7 @@ def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
         at_bounds = vectors.mask(vectors.each(jnp.logical_not, free), point.grad)
         return change(0, None).astype(layout.dtype) + vectors.dot(at_bounds, d_pinned)
 
-    def d_rest() -> tuple[Vector, Vector, Any]:
+    def d_rest() -> tuple[Vector, Vector]:
         push = layout.join_gradient(change(1, d_pinned))
         d_free = solve_with_hessian(gradient, point.x, free, run, vectors.times(-1, push))
         dx = vectors.add(d_pinned, d_free)

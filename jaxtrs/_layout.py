@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxtrs import _vectors as vectors
 from jaxtrs._trees import Split, is_array, is_numeric, split
@@ -136,6 +137,7 @@ class Layout:
         template = self.template.merge()
         if isinstance(template, _Unknown) and isinstance(bound, list | tuple):
             bound = jnp.asarray([open_side if entry is None else entry for entry in bound])
+        prefix: PyTreeDef
         parts, prefix = jax.tree.flatten(bound, is_leaf=lambda part: part is None)
         try:
             subtrees = prefix.flatten_up_to(template)

@@ -20,9 +20,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxtrs import _basis
 from jaxtrs import _vectors as vectors
+from jaxtrs._basis import Basis
 from jaxtrs._control import when
-from jaxtrs._vectors import Basis, Vector
+from jaxtrs._vectors import Vector
 
 
 class Memory(NamedTuple):
@@ -48,7 +50,7 @@ class Memory(NamedTuple):
 
     @property
     def filled(self) -> Array:
-        return jnp.arange(self.limit) >= self.limit - self.held
+        return jnp.arange(self.limit, dtype=jnp.int32) >= self.limit - self.held
 
     def slot(self, pair: Array | int) -> Array:
         """Where in the ring a pair is. Pair LM is the spare."""
@@ -84,7 +86,7 @@ class Shortcut(NamedTuple):
 def empty(like: Vector, limit: int) -> Memory:
     dtype = vectors.dtype(like)
     return Memory(
-        V=vectors.empty_basis(like, limit + 1),
+        V=_basis.empty(like, limit + 1),
         P=jnp.zeros((2, limit, 2, limit), dtype),
         R_inverse=jnp.eye(limit, dtype=dtype),
         u=jnp.zeros((2, limit), dtype),
@@ -134,20 +136,22 @@ def project(memory: Memory, v: Vector) -> Array:
 
 def combine(memory: Memory, weights: Array) -> Vector:
     """V · weights."""
-    return vectors.combine(by_slot(memory, weights), memory.V)
+    return _basis.combine(by_slot(memory, weights), memory.V)
 
 
 def by_slot(memory: Memory, weights: Array) -> Array:
     """A weight for each column of V, in the ring's order, with zeros where there is none."""
     padded = jnp.pad(jnp.where(memory.filled[None], weights, 0), ((0, 0), (0, 1)))
-    pair_in_slot = (jnp.arange(memory.limit + 1) - memory.oldest) % (memory.limit + 1)
+    pair_in_slot = (jnp.arange(memory.limit + 1, dtype=jnp.int32) - memory.oldest) % (
+        memory.limit + 1
+    )
     return _take(padded, pair_in_slot, 1)
 
 
 def gram(memory: Memory, keep: Vector | None = None) -> Array:
     """VᵀV from the vectors themselves, over the variables in `keep`."""
-    slots = memory.slot(jnp.arange(memory.limit))
-    P = _take(_take(vectors.gram(memory.V, keep), slots, 1), slots, 3)
+    slots = memory.slot(jnp.arange(memory.limit, dtype=jnp.int32))
+    P = _take(_take(_basis.gram(memory.V, keep), slots, 1), slots, 3)
     return jnp.where(jnp.outer(memory.filled, memory.filled)[None, :, None], P, 0)
 
 
@@ -175,7 +179,9 @@ def update(
     case = jnp.where(keep, jnp.where(memory.held < memory.limit, _APPEND, _REPLACE), _SKIP)
     memory = _apply(case, _store(memory, memory.limit, pair, keep), pair, g, shortcut)
     return memory._replace(
-        anchor=jnp.where(moved, jnp.where(keep, memory.limit - 1, -1), memory.anchor - keep),
+        anchor=jnp.where(
+            moved, jnp.where(keep, memory.limit - 1, -1), memory.anchor - jnp.int32(keep)
+        ),
         anchor_z_norm=jnp.where(moved & keep, pair.z_norm, memory.anchor_z_norm),
     )
 
@@ -183,7 +189,7 @@ def update(
 def amend(memory: Memory, change: Vector, g: Vector) -> Memory:
     """Take g, which is the old estimate plus `change`, as the gradient at the same point."""
     anchor = jnp.maximum(memory.anchor, 0)
-    s, z = vectors.read(memory.V, memory.slot(anchor))
+    s, z = _basis.read(memory.V, memory.slot(anchor))
     s_norm = memory.anchor_z_norm / (memory.alphas[anchor] * memory.P[0, anchor, 1, anchor])
     pair = make_pair(vectors.times(s_norm, s), vectors.add(change, z, memory.anchor_z_norm))
     keep = pair.sound & (memory.anchor >= 0)
@@ -221,7 +227,7 @@ def _case_3(memory: Memory) -> _Room:
     """Drop the oldest pair, and append the new one."""
     # R is triangular, so cutting its inverse gives the inverse of what is left.
     R_inverse = jnp.pad(memory.R_inverse[1:, 1:], (0, 1))
-    last = jnp.arange(memory.limit) == memory.limit - 1
+    last = jnp.arange(memory.limit, dtype=jnp.int32) == memory.limit - 1
     shifted = memory._replace(
         P=jnp.pad(memory.P[:, 1:, :, 1:], ((0, 0), (0, 1), (0, 0), (0, 1))),
         R_inverse=jnp.where(jnp.outer(last, last), 1, R_inverse),
@@ -236,7 +242,7 @@ _SKIP, _AMEND, _APPEND, _REPLACE = range(4)
 def _enter(room: _Room, column: Array, u: Array, alpha: Array) -> Memory:
     """Set one pair's rows and columns. `column` (Vᵀs, Vᵀz) and u have the spare slot last."""
     memory, place, shift = room
-    pairs = jnp.arange(memory.limit)
+    pairs = jnp.arange(memory.limit, dtype=jnp.int32)
     here = pairs == place
     column, u = vectors.select(shift, (column[:, 1:], u[:, 1:]), (column[:, :-1], u[:, :-1]))
     alphas = jnp.where(shift, jnp.pad(memory.alphas[1:], (0, 1)), memory.alphas)
@@ -244,7 +250,7 @@ def _enter(room: _Room, column: Array, u: Array, alpha: Array) -> Memory:
     P = jnp.where(here[None, :, None, None], column.transpose(2, 0, 1)[:, None], P)
     # One column of R changes: the Sherman-Morrison formula.
     w = vectors.apply(memory.R_inverse, jnp.where(pairs <= place, column[0, :, 1], 0))
-    change = jnp.outer(w - here, memory.R_inverse[place] / w[place])
+    change = jnp.outer(jnp.where(here, w - 1, w), memory.R_inverse[place] / w[place])
     R_inverse = memory.R_inverse - jnp.where(place < 0, 0, change)
     held = jnp.outer(memory.filled, memory.filled)
     return memory._replace(
@@ -259,7 +265,7 @@ def _enter(room: _Room, column: Array, u: Array, alpha: Array) -> Memory:
 def _store(memory: Memory, where: Array | int, pair: Pair, keep: Array) -> Memory:
     # Zero times NaN is NaN, so not even the spare slot may hold one.
     rows = vectors.each(lambda block: jnp.where(keep, block, 0), (pair.s, pair.z))
-    return memory._replace(V=vectors.write(memory.V, memory.slot(where), *rows))
+    return memory._replace(V=_basis.write(memory.V, memory.slot(where), *rows))
 
 
 def _apply(case: Array, memory: Memory, pair: Pair, g: Vector, known: Shortcut | None) -> Memory:
@@ -286,12 +292,12 @@ def _own_products(pair: Pair) -> Array:
 
 
 def _project_spare(_: Array, memory: Memory) -> Array:
-    return project(memory, vectors.read(memory.V, memory.slot(memory.limit))[1])
+    return project(memory, _basis.read(memory.V, memory.slot(memory.limit))[1])
 
 
 def _products(memory: Memory, v: Vector) -> Array:
-    pairs = jnp.arange(memory.limit + 1)
-    products = _take(vectors.project(memory.V, v), memory.slot(pairs), 1)
+    pairs = jnp.arange(memory.limit + 1, dtype=jnp.int32)
+    products = _take(_basis.project(memory.V, v), memory.slot(pairs), 1)
     return jnp.where(pairs[None] >= memory.limit - memory.held, products, 0)
 
 

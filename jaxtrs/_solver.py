@@ -1,7 +1,7 @@
 """The solver one step at a time, for a caller who owns the loop."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -200,7 +200,7 @@ def _result(options: Options, state: State) -> Result:
     point, status = stopping.verdict(_settings(options, state), state._run)
     result = make_result(state, state._layout, point, status)
     # The caller has the state already, and returning it from here would copy it.
-    return dataclasses.replace(result, state=None)
+    return dataclasses.replace(result, state=cast(State, None))
 
 
 def _settings(options: Options, state: State) -> Settings:

@@ -10,7 +10,6 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -76,7 +75,7 @@ def _hoist_literals(jaxpr: Jaxpr) -> tuple[dict[Var, Any], list[Any]]:
     literals: dict[Var, Any] = {}
 
     def hoist(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+        if not isinstance(atom, Literal) or np.asarray(atom.val).dtype.kind not in "fc":
             return atom
         variable = Var(atom.aval)
         literals[variable] = atom.val

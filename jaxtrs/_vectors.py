@@ -1,14 +1,12 @@
-"""Every operation on n-vectors, block by block, so that sharded blocks stay where they are.
+"""Operations on n-vectors, block by block, so that sharded blocks stay where they are.
 
-A *vector* is a pytree of real arrays of one dtype. A *basis* is the same tree with one more
-leading axis, whose rows are two halves of equal length. Numbers that go with the rows have the
-shape (2, length). Were the basis shaped so too, XLA would copy it to reshape it after a write.
+A *vector* is a pytree of real arrays of one dtype.
 """
 
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -19,14 +17,12 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
 Vector: TypeAlias = Any
-Basis: TypeAlias = Any
 
 # GPUs and TPUs round the inputs of a matrix product to 10 bits or fewer unless told not to.
-_FULL = lax.Precision.HIGHEST
-matmul = functools.partial(jnp.matmul, precision=_FULL)
+FULL = lax.Precision.HIGHEST
+matmul = functools.partial(jnp.matmul, precision=FULL)
 each = jax.tree.map
 
-_GRAM_COLUMNS = 512
 _RUN = 1024  # the most terms to add one after another
 
 
@@ -112,7 +108,7 @@ def max_abs(v: Vector) -> Array:
 
 
 def dot(a: Vector, b: Vector) -> Array:
-    return _sum(lambda a, b: _contract(a, b, b.ndim), a, b)
+    return over_blocks(lambda a, b: contract(a, b, range(a.ndim), range(b.ndim)), a, b)
 
 
 def squares(v: Vector) -> Vector:
@@ -123,76 +119,14 @@ def norm(v: Vector, unit: Array | None = None) -> Array:
     """‖v‖₂, squaring in multiples of `unit` (by default max |vᵢ|) to stay clear of overflow."""
     unit = max_abs(v) if unit is None else unit
     scaled = times(reciprocal(unit), v)
-    (total,), _ = survey([squares(scaled)], [scaled])
+    (total,), _ = survey([squares(scaled)])
     return unit * jnp.sqrt(total)
-
-
-def empty_basis(like: Vector, length: int) -> Basis:
-    return each(lambda a: jnp.broadcast_to(jnp.zeros_like(a), (2 * length, *a.shape)), like)
-
-
-def read(basis: Basis, slot: Array) -> tuple[Vector, Vector]:
-    """The row at `slot` in each half."""
-
-    def row(half: int) -> Vector:
-        return each(lambda rows: rows[half * (len(rows) // 2) + slot], basis)
-
-    return row(0), row(1)
-
-
-def write(basis: Basis, slot: Array, first: Vector, second: Vector) -> Basis:
-    """Replace the row at `slot` in each half, in place."""
-
-    def put(rows: Array, *new: Array) -> Array:
-        for half, row in enumerate(new):
-            index = half * (len(rows) // 2) + slot
-            rows = lax.dynamic_update_index_in_dim(
-                rows, row, index, 0, allow_negative_indices=False
-            )
-        return rows
-
-    return each(put, basis, first, second)
-
-
-def project(basis: Basis, v: Vector) -> Array:
-    """The dot product of each row with v: one pass over the basis."""
-    return _sum(lambda rows, block: _contract(rows, block, block.ndim), basis, v).reshape(2, -1)
-
-
-def combine(weights: Array, basis: Basis) -> Vector:
-    """The weighted sum of the rows: one pass over the basis."""
-    return each(lambda rows: jnp.tensordot(weights.ravel(), rows, 1, precision=_FULL), basis)
-
-
-def sums_of_squares(basis: Basis, *weights: Array) -> list[Vector]:
-    """For each of `weights`, the weighted sum of the squares of each half's rows, in one pass.
-
-    All are zero at an entry where a row of the first half that has a weight is zero.
-    """
-
-    def sums(rows: Array) -> list[Array]:
-        halves = jnp.split(rows, 2)
-        spread = [lax.broadcast_in_dim(w, (2, *halves[0].shape), (0, 1)) for w in weights]
-        terms = [w[half] * halves[half] ** 2 for w in spread for half in (0, 1)]
-        # Each total carries the news as its sign, which saves storing a mask.
-        paused = (halves[0] == 0) & (sum(w[0] for w in spread) > 0)
-        totals = _reduce([jnp.where(paused, -jnp.inf, term) for term in terms], len(terms), 0)
-        return [jnp.maximum(total, 0) for total in totals]
-
-    blocks, structure = jax.tree.flatten(basis)
-    return [structure.unflatten(parts) for parts in zip(*map(sums, blocks), strict=True)]
-
-
-def gram(basis: Basis, keep: Vector | None = None) -> Array:
-    """The dot product of each row with each, over the entries in `keep`. Four axes of rows."""
-    products = _sum(_block_gram, basis) if keep is None else _sum(_block_gram, basis, keep)
-    return products.reshape(2, len(products) // 2, 2, -1)
 
 
 def _survey_block(terms: Sequence[Array], count: int) -> Sequence[Array]:
     n = terms[0].size
     if any(map(on_mesh, terms)):
-        return _reduce(terms, count, None)
+        return reduce_together(terms, count, None)
     terms = [term.ravel() for term in terms]
     if n > _RUN:
         # Summing by rows first loses fewer digits, and lets several cores share the work.
@@ -200,11 +134,11 @@ def _survey_block(terms: Sequence[Array], count: int) -> Sequence[Array]:
         width = next((width for width in range(side, side // 4, -1) if n % width == 0), side)
         padding, starts = [(0, -n % width, 0)], _starts(terms, count)
         padded = [lax.pad(term, start, padding) for term, start in zip(terms, starts, strict=True)]
-        terms = _reduce([term.reshape(-1, width) for term in padded], count, 1)
-    return _reduce(terms, count, 0)
+        terms = reduce_together([term.reshape(-1, width) for term in padded], count, 1)
+    return reduce_together(terms, count, 0)
 
 
-def _reduce(terms: Sequence[Array], count: int, axis: int | None) -> list[Array]:
+def reduce_together(terms: Sequence[Array], count: int, axis: int | None) -> list[Array]:
     """Sum the first `count` of the arrays, and take the maximum of the rest."""
     if axis is None or any(map(on_mesh, terms)):
         return [term.sum(axis) if i < count else term.max(axis) for i, term in enumerate(terms)]
@@ -221,50 +155,14 @@ def _merge(count: int, left: Sequence[Array], right: Sequence[Array]) -> tuple[A
     return tuple(a + b if i < count else lax.select(a > b, a, b) for i, (a, b) in pairs)
 
 
-def _block_gram(rows: Array, keep: Array | None = None) -> Array:
-    def product(rows: Array, keep: Array | None = None) -> Array:
-        kept = rows if keep is None else jnp.where(keep[None], rows, 0)
-        axes = tuple(range(1, rows.ndim))
-        return _dot_general(kept, kept, axes, axes)
-
-    n = rows.shape[1]
-    if rows.ndim > 2 or n < 2 * _GRAM_COLUMNS or on_mesh(rows):
-        return product(rows, keep)
-
-    # Chunks that fit the cache are several times as fast on a CPU, and need no masked copy.
-    # Most entries in `keep` are of variables long held at a bound, whose columns are zero.
-    needed = jnp.ones(n, bool) if keep is None else keep & jnp.any(rows != 0, axis=0)
-    places = jnp.where(needed, _running_count(needed) - 1, 2 * n)
-    columns = jnp.full(n + _GRAM_COLUMNS, n, jnp.int32)
-    columns = columns.at[places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
-
-    def add_chunk(i: Array, so_far: Array) -> Array:
-        chunk = lax.dynamic_slice_in_dim(columns, i * _GRAM_COLUMNS, _GRAM_COLUMNS)
-        return so_far + product(rows.at[:, chunk].get(mode="fill", fill_value=0))
-
-    nothing = jnp.zeros((len(rows), len(rows)), rows.dtype)
-    return lax.fori_loop(0, -(-jnp.sum(needed) // _GRAM_COLUMNS), add_chunk, nothing)
-
-
-def _running_count(flags: Array, width: int = 64) -> Array:
-    """`cumsum`, mostly as a matrix product, which is several times as fast."""
-    rows = jnp.pad(flags, (0, -flags.size % width)).reshape(-1, width).astype(jnp.float32)
-    within = matmul(rows, np.tri(width, dtype=np.float32).T).astype(jnp.int32)
-    before = jnp.cumsum(within[:, -1]) - within[:, -1]
-    return (within + before[:, None]).ravel()[: flags.size]
-
-
-def _sum(per_block: Callable[..., Array], *trees: Any) -> Array:
+def over_blocks(per_block: Callable[..., Array], *trees: Any) -> Array:
+    """The sum of a function of each block."""
     return functools.reduce(operator.add, jax.tree.leaves(each(per_block, *trees)))
 
 
-def _contract(a: Array, b: Array, count: int) -> Array:
-    """Sum over the last `count` axes of both."""
-    return _dot_general(a, b, tuple(range(a.ndim - count, a.ndim)), tuple(range(count)))
-
-
-def _dot_general(a: Array, b: Array, a_axes: tuple[int, ...], b_axes: tuple[int, ...]) -> Array:
+def contract(a: Array, b: Array, a_axes: Iterable[int], b_axes: Iterable[int]) -> Array:
+    """Sum the products over these axes. Every device gets the whole result."""
     sharding = jax.typeof(a).sharding
     replicated = sharding.update(spec=PartitionSpec()) if any(sharding.spec) else None
-    dimensions = ((a_axes, b_axes), ((), ()))
-    return lax.dot_general(a, b, dimensions, _FULL, out_sharding=replicated)
+    dimensions = (tuple(a_axes), tuple(b_axes)), ((), ())
+    return lax.dot_general(a, b, dimensions, FULL, out_sharding=replicated)

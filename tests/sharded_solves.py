@@ -1,4 +1,4 @@
-"""Solves over several devices. It is run by `test_sharding.py`, since devices are fixed at start-up."""
+"""Solves over several devices, in a process of its own because they are fixed at start-up."""
 
 import json
 import math

@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrs import _hessian, _memory
-from jaxtrs import _vectors as vectors
+from jaxtrs import _basis, _hessian, _memory
 from tests.oracles import bfgs, random_pairs, relative_error
 
 update = jax.jit(
@@ -64,5 +63,5 @@ def test_gram_matrix_over_some_variables(shape):
     rng = np.random.default_rng(0)
     rows, keep = rng.normal(size=(2, 3, *shape)), rng.random(shape) < 0.5
     kept = rows[:, :, keep].reshape(6, -1)
-    found = jax.jit(vectors.gram)(rows.reshape(6, *shape), keep)
+    found = jax.jit(_basis.gram)(rows.reshape(6, *shape), keep)
     np.testing.assert_allclose(found.reshape(6, 6), kept @ kept.T, atol=1e-10)

@@ -1,4 +1,3 @@
-import contextlib
 import gc
 import re
 import weakref
@@ -9,29 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from absl.testing import parameterized
 
 import jaxtrs
 from jaxtrs import Status, _loop, minimize
 from jaxtrs.problems import rosenbrock, sphere, weighted_sphere
 
 
-@contextlib.contextmanager
-def compilations():
-    """Collects one entry for each program that is lowered."""
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    counted = []
-    yield counted
-    counted.extend(seen)
-
-
-class Variants(chex.TestCase, parameterized.TestCase):
+class Variants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_rosenbrock(self):
         result = self.variant(lambda x: minimize(rosenbrock, x))(jnp.zeros(10))
@@ -194,7 +177,7 @@ def test_dense_solvers_take_the_same_steps_as_mil(subproblem):
     np.testing.assert_allclose(solve(subproblem).x, solve("mil").x, atol=1e-4)
 
 
-def test_new_numbers_compile_nothing():
+def test_new_numbers_compile_nothing(caplog):
     traces = []
 
     def solve(k):
@@ -206,11 +189,12 @@ def test_new_numbers_compile_nothing():
 
         return minimize(f, np.zeros(3), (k,), gtol=1e-9 * (k + 1), maxiter=50 + k, radius=1 + k)
 
-    solve(0)
-    assert len(traces) == 1
-    with compilations() as seen:
+    with jax.log_compiles():
+        solve(0)
+        assert len(traces) == 1 and "Compiling jit(minimize)" in caplog.text
+        caplog.clear()
         answers = [np.asarray(solve(k).x)[0] for k in range(200)]
-    assert not seen
+    assert "Compiling" not in caplog.text
     np.testing.assert_allclose(answers, 2.5 * np.arange(200), atol=1e-6)
 
 
@@ -242,6 +226,16 @@ def test_lowers_for_accelerators_at_full_precision(platform, bounds):
     assert not re.search("callback|lapack", " ".join(re.findall(r"custom_call @\S+", text)))
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("n", [5, 3000])
+def test_strict_promotion_and_a_float32_answer(n):
+    def solve(centre):
+        return minimize(lambda x: rosenbrock(x - centre), centre, lower=0.0).x
+
+    with jax.numpy_dtype_promotion("strict"):
+        outputs = jax.eval_shape(lambda x: jax.jvp(solve, (x,), (x,)), jnp.ones(n, jnp.float32))
+    assert [output.dtype for output in outputs] == [jnp.float32] * 2
 
 
 @pytest.mark.parametrize("limit", [5, 20])

@@ -7,13 +7,14 @@ from jax import Array
 
 from jaxtrs import _memory
 from jaxtrs import _vectors as vectors
+from jaxtrs._basis import Basis
 from jaxtrs._control import after, when
 from jaxtrs._memory import Memory
 from jaxtrs._step import rules, scaling, stopping
 from jaxtrs._step.bounds import Move
 from jaxtrs._step.propose import Proposal
 from jaxtrs._step.state import Point, Run, Settings, model_gradient, projected
-from jaxtrs._vectors import Basis, Vector
+from jaxtrs._vectors import Vector
 
 
 class Judgement(NamedTuple):

@@ -8,12 +8,13 @@ chance, so it is used only if the older pairs' figure would have helped with the
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs import _memory
+from jaxtrs import _basis, _memory
 from jaxtrs import _vectors as vectors
+from jaxtrs._basis import Basis
 from jaxtrs._control import when
 from jaxtrs._memory import Memory
 from jaxtrs._step.state import Run
-from jaxtrs._vectors import Basis, Vector
+from jaxtrs._vectors import Vector
 
 PERIOD = 10
 _WORTHWHILE = 2.0
@@ -69,9 +70,9 @@ def _sums_of_squares(memory: Memory, V: Basis) -> list[Vector]:
     # ‖z‖/‖s‖ is split evenly between the two, so that stiff and soft pairs count alike.
     stretch = memory.alphas / memory.alpha * jnp.diagonal(memory.P[0, :, 1])
     weights = jnp.stack([1 / stretch, stretch])
-    newer = jnp.arange(memory.limit)[None] >= memory.limit - (memory.held + 1) // 2
+    newer = jnp.arange(memory.limit, dtype=jnp.int32)[None] >= memory.limit - (memory.held + 1) // 2
     halves = [_memory.by_slot(memory, jnp.where(half, weights, 0)) for half in (~newer, newer)]
-    return vectors.sums_of_squares(V, *halves)
+    return _basis.sums_of_squares(V, *halves)
 
 
 def _curvatures(s: Vector, z: Vector, s_total: Array, z_total: Array) -> Vector:

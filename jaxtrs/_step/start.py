@@ -97,7 +97,7 @@ def _is_same(settings: Settings, old: Point, new: Point) -> Array:
         vectors.every(vectors.each(jnp.equal, old.x, new.x))
         & jnp.isfinite(old.value)
         & (jnp.abs(new.value - old.value) <= rules.rounding_error(old.value, settings.eps))
-        & (gap <= settings.eps**0.5 * vectors.max_abs(old.grad))
+        & (gap <= settings.eps**0.5 * old.steepness)
     )
 
 

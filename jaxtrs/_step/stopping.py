@@ -50,7 +50,7 @@ def record(
         lowest=jnp.where(lower, trial.value, progress.lowest),
         flattest=jnp.where(better, trial.steepness, progress.flattest),
         idle=jnp.where(better, 0, progress.idle + jnp.where(level | negligible, waste, 0)),
-        negligible=jnp.where(negligible, progress.negligible + ~lengthening, 0),
+        negligible=jnp.where(negligible, progress.negligible + jnp.int32(~lengthening), 0),
         longest=jnp.maximum(progress.longest, jnp.where(accepted, length, 0)),
         steepest=jnp.maximum(progress.steepest, jnp.where(early, trial.steepness, 0)),
     )
@@ -59,7 +59,8 @@ def record(
 def status(settings: Settings, here: Point, progress: Progress) -> Array:
     """Whether to go on. Every kind of standstill is `STALLED` until `verdict` looks closer."""
     huge = float(jnp.finfo(here.value.dtype).max) ** 0.9
-    patience = jnp.where(settings.noise > 0, 50 + progress.steps // 3, 20 + progress.steps // 8)
+    steps = progress.steps.astype(progress.idle.dtype)
+    patience = jnp.where(settings.noise > 0, 50 + steps / 3, 20 + steps / 8)
     gtol = 0 if settings.gtol is None else settings.gtol
     return _first_of(
         (here.steepness <= gtol, Status.CONVERGED),

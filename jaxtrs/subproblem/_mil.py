@@ -92,7 +92,11 @@ def _search_all(
     several = not (isinstance(maxiter, int) and maxiter == 1)
 
     def to_boundary(
-        found: tuple[Probe, Array], memory: Memory, u: Array, reach: Array, *limits: Array
+        found: tuple[Probe, Array],
+        memory: Memory,
+        u: Array,
+        reach: Array,
+        limits: tuple[Array, Array],
     ) -> tuple[Probe, Array]:
         first = _with_stiffness(found[0], partial(_hessian.solve_unshifted, memory))
         probe_at = partial(_factorise, _hessian.W_inverse(memory), memory.P, u, derivative=several)
@@ -100,7 +104,7 @@ def _search_all(
 
     first = _probe(jnp.zeros_like(reach), memory.P, u, _hessian.solve_unshifted(memory, u))
     outside = ~settled(first, reach, tol)
-    return when(outside, to_boundary, (first, jnp.int32(0)), memory, u, reach, tol, maxiter)
+    return when(outside, to_boundary, (first, jnp.int32(0)), memory, u, reach, (tol, maxiter))
 
 
 def _factorise(

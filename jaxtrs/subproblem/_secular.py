@@ -94,9 +94,9 @@ def find_multiplier(
         bracketed = (multiplier > search.low) & (multiplier <= search.high)
         probe = probe_at(jnp.where(bracketed, multiplier, (search.low + search.high) / 2))
         end, short = (probe.multiplier, probe.length), probe.length < radius
-        low = vectors.select(short, (search.low, search.low_length), end)
-        high = vectors.select(short, end, (search.high, search.high_length))
-        return Search(probe, *low, *high, search.iterations + 1)
+        low, low_length = vectors.select(short, (search.low, search.low_length), end)
+        high, high_length = vectors.select(short, end, (search.high, search.high_length))
+        return Search(probe, low, low_length, high, high_length, search.iterations + 1)
 
     zero = jnp.zeros_like(ceiling)
     start = Search(first, zero, first.length, ceiling, zero, jnp.int32(0))
