@@ -164,8 +164,12 @@ def _mask(integers: ArrayLike | None, n: int) -> np.ndarray:
         mask[:] = given
     elif given.dtype.kind in "iu" and given.ndim <= 1 and np.all((-n <= given) & (given < n)):
         if len(np.unique(given)) < given.size:
-            raise ValueError(f"`integers` repeats an index: {integers!r}. For a mask, use booleans.")
+            raise ValueError(
+                f"`integers` repeats an index: {integers!r}. For a mask, use booleans."
+            )
         mask[given] = True
     elif given.size:
-        raise ValueError(f"`integers` must be indices below {n}, or {n} booleans; got {integers!r}.")
+        raise ValueError(
+            f"`integers` must be indices below {n}, or {n} booleans; got {integers!r}."
+        )
     return mask
