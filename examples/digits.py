@@ -25,7 +25,7 @@ def logits(params: Params, images: Array) -> Array:
 
 
 def loss(params: Params, images: Array, labels: Array) -> Array:
-    """The summed cross-entropy plus ½‖weights‖², which is scikit-learn's objective at C = 1."""
+    """The summed cross-entropy plus ½‖weights‖², which is scikit-learn's default objective."""
     log_probabilities = jax.nn.log_softmax(logits(params, images))
     cross_entropy = -jnp.take_along_axis(log_probabilities, labels[:, None], axis=1).sum()
     return cross_entropy + jnp.sum(params["weights"] ** 2) / 2
@@ -45,7 +45,7 @@ def main() -> None:
     result = fit(images, labels)
     accuracy = jnp.mean(logits(result.x, images).argmax(axis=1) == labels)
 
-    theirs = LogisticRegression(C=1, solver="newton-cg", tol=1e-10).fit(images, labels)
+    theirs = LogisticRegression(solver="newton-cg", tol=1e-10).fit(images, labels)
     reference = loss({"weights": theirs.coef_.T, "bias": theirs.intercept_}, images, labels)
     difference = abs(result.fun - reference) / reference
 
