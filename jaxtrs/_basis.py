@@ -26,6 +26,7 @@ from jaxtrs._vectors import (
 Basis: TypeAlias = Any
 
 _GRAM_COLUMNS = 512
+_LONG = 8192
 
 
 def empty(like: Vector, length: int) -> Basis:
@@ -81,10 +82,11 @@ def sums_of_squares(basis: Basis, *weights: Array) -> list[Vector]:
         terms = [w[half] * halves[half] ** 2 for w in spread for half in (0, 1)]
         # Each total carries the news as its sign, which saves storing a mask.
         paused = (halves[0] == 0) & (sum(w[0] for w in spread) > 0)
-        totals = reduce_together(
-            [jnp.where(paused, -jnp.inf, term) for term in terms], len(terms), 0
-        )
-        return [jnp.maximum(total, 0) for total in totals]
+        # Rough sums will do, and single precision halves the room that long ones take.
+        kind = jnp.float32 if rows[0].size >= _LONG else rows.dtype
+        terms = [jnp.where(paused, -jnp.inf, term).astype(kind) for term in terms]
+        totals = reduce_together(terms, len(terms), 0)
+        return [jnp.maximum(total, 0).astype(rows.dtype) for total in totals]
 
     blocks, structure = jax.tree.flatten(basis)
     return [jax.tree.unflatten(structure, parts) for parts in zip(*map(sums, blocks), strict=True)]

@@ -18,6 +18,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--float32", action="store_true", help="compute in float32, to 1e-3")
     parser.add_argument("--rules", action="store_true", help="leave out each rule in turn")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, help="run only these")
+    parser.add_argument("--largest", type=int, help="run only problems up to this many unknowns")
     parser.add_argument("--again", action="store_true", help="discard these solvers' saved runs")
     parser.add_argument("--quick", action="store_true", help="run three problems")
     options = parser.parse_args(arguments)
@@ -29,7 +30,11 @@ def main(arguments: list[str] | None = None) -> None:
     peers = ["SciPy", "jaxopt"] if options.bounded else list(PEERS)
     solvers = options.solvers or ["jaxtrs", *(["SciPy", *VARIANTS] if options.rules else peers)]
     names = problems.names(kind)[1:4] if options.quick else problems.names(kind)
-    folder = Path("benchmarks/results", f"cutest-{kind}-{dtype}{'-quick' * options.quick}")
+    if options.largest:
+        sizes = {name: problems.load(name, options.bounded, dtype).x0.size for name in names}
+        names = [name for name in names if sizes[name] <= options.largest]
+    part = "-quick" * options.quick + (f"-{options.largest}" if options.largest else "")
+    folder = Path("benchmarks/results", f"cutest-{kind}-{dtype}{part}")
     folder.mkdir(parents=True, exist_ok=True)
 
     runs = {}

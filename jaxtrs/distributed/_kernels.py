@@ -3,6 +3,8 @@
 Call these with float64 enabled.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +17,7 @@ from jaxtrs.subproblem import _dense, _mil
 _TOLERANCE, _ITERATIONS = 1e-6, 50
 
 
-@jax.jit(static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1))
 def empty(n: int, limit: int) -> Memory:
     return _memory.empty(jnp.zeros(n), limit)
 
