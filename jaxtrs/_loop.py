@@ -42,10 +42,6 @@ class Task:
     history: int | None = static_field()  # its length
     progress: bool = static_field()
 
-    def evaluate(self, x: Vector) -> tuple[Array, Vector, Any]:
-        value, grad, aux = self.objective(self.layout.cut(x))
-        return value, self.layout.join_gradient(grad), aux
-
 
 class _Carry(NamedTuple):
     run: Run
@@ -86,8 +82,8 @@ def _begin(task: Task) -> tuple[Settings, Run]:
     box, radius = options.box(layout), options.first_radius(layout)
     x = layout.join(task.x0) if task.previous is None else task.previous.here.x
     x = x if box is None else box.clip(x)
-    value, grad, aux = task.evaluate(x)
-    here = make_point(x, value, grad, aux, box)
+    value, grad, aux = task.objective(layout.cut(x))
+    here = make_point(x, value, layout.join_gradient(grad), aux, box)
     settings = options.settings(layout, coarsest_eps(layout, value.dtype))
     if task.previous is None:
         return settings, start.start(settings, here, box, options.memory, radius)
@@ -98,7 +94,9 @@ def _iterate(task: Task, settings: Settings, run: Run) -> tuple[Run, History | N
     def step(carry: _Carry) -> _Carry:
         before, history, bar = carry
         proposal = propose(settings, before)
-        run, judgement = judge(settings, before, proposal, *task.evaluate(proposal.x))
+        run, judgement = judge(
+            settings, before, proposal, *_evaluate_apart(task, before, proposal.x)
+        )
         latest = _watch.entry(run, judgement)
         if task.callback is not None:
             stop = run.live & _watch.ask_callback(task.callback, task.layout, run, latest)
@@ -122,3 +120,17 @@ def _iterate(task: Task, settings: Settings, run: Run) -> tuple[Run, History | N
     if bar is not None:
         _watch.update_bar(bar, run, close=True)
     return run, history
+
+
+def _evaluate_apart(task: Task, run: Run, x: Vector) -> tuple[Array, Vector, Any]:
+    """Evaluate in a branch, or XLA repeats the end of the gradient for each kernel that uses it."""
+
+    def evaluate(leaves: list[Array]) -> tuple[Array, list[Array], Any]:
+        value, grad, aux = task.objective(leaves)
+        return value.astype(run.radius.dtype), grad, aux
+
+    def never(leaves: list[Array]) -> tuple[Array, list[Array], Any]:
+        return run.radius, leaves, run.here.aux
+
+    value, grad, aux = lax.cond(most(run.live), evaluate, never, task.layout.cut(x))
+    return value, task.layout.join_gradient(grad), aux
