@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrs import _vectors as vectors
 from jaxtrs import _watch
 from jaxtrs._control import most
 from jaxtrs._implicit import differentiable
@@ -18,6 +19,7 @@ from jaxtrs._result import History, Result, make_result
 from jaxtrs._state import FORMAT, State
 from jaxtrs._status import Status
 from jaxtrs._step import start, stopping
+from jaxtrs._step.bounds import Box
 from jaxtrs._step.judge import judge
 from jaxtrs._step.propose import propose
 from jaxtrs._step.state import Run, Settings, make_point
@@ -81,7 +83,10 @@ def _begin(task: Task) -> tuple[Settings, Run]:
     options, layout = task.options, task.layout
     box, radius = options.box(layout), options.first_radius(layout)
     x = layout.join(task.x0) if task.previous is None else task.previous.here.x
-    x = x if box is None else box.clip(x)
+    if box is not None:
+        # Adding to zeros gives the bounds the sharding of x.
+        box = Box(*(vectors.add(vectors.each(jnp.zeros_like, x), side) for side in box))
+        x = box.clip(x)
     value, grad, aux = task.objective(layout.cut(x))
     here = make_point(x, value, layout.join_gradient(grad), aux, box)
     settings = options.settings(layout, coarsest_eps(layout, value.dtype))
