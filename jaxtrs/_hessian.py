@@ -55,13 +55,13 @@ def inverse_times(memory: Memory, v: Vector) -> Vector:
 
 def times(memory: Memory, v: Vector) -> Vector:
     """Hv."""
-    weights = times_W(memory, _memory.project(memory, v))
+    weights = _times_W(memory, _memory.project(memory, v))
     return vectors.times(memory.alpha, vectors.add(v, _memory.combine(memory, weights), -1))
 
 
 def curvature(memory: Memory, p: Array) -> Array:
     """sᵀHs for a unit vector s, given p = Vᵀs."""
-    return memory.alpha * jnp.maximum(1 - jnp.sum(p * times_W(memory, p)), 0)
+    return memory.alpha * jnp.maximum(1 - jnp.sum(p * _times_W(memory, p)), 0)
 
 
 def columns(memory: Memory) -> Vector:
@@ -87,5 +87,5 @@ def _E(memory: Memory) -> Array:
     return jnp.where(memory.filled, memory.alpha / memory.alphas, 1)
 
 
-def times_W(memory: Memory, p: Array) -> Array:
+def _times_W(memory: Memory, p: Array) -> Array:
     return solve(W_inverse(memory), p.reshape(-1, 1)).reshape(p.shape)

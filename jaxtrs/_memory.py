@@ -129,6 +129,11 @@ def forget(memory: Memory, really: Array) -> Memory:
     )
 
 
+def with_first_alpha(memory: Memory, alpha: Array | float) -> Memory:
+    """The memory, with H = αI for this α if it holds no pair."""
+    return memory._replace(alphas=jnp.where(memory.held == 0, alpha, memory.alphas))
+
+
 def project(memory: Memory, v: Vector) -> Array:
     """Vᵀv."""
     return _products(memory, v)[:, :-1]

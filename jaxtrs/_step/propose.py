@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxtrs import _hessian
+from jaxtrs import _hessian, _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._memory import Memory
 from jaxtrs._step.bounds import Face, Move, make_move, step_inside
@@ -62,9 +62,8 @@ def redirect(run: Run, proposal: Proposal, x: Vector) -> Proposal:
 
 def _model(run: Run) -> tuple[Vector, Memory]:
     """The gradient and the Hessian. Before the first pair, α sends the step to the boundary."""
-    memory = run.memory
-    alphas = jnp.where(memory.held == 0, run.g_norm / run.radius, memory.alphas)
-    return model_gradient(run.here, run.scale, run.box), memory._replace(alphas=alphas)
+    memory = _memory.with_first_alpha(run.memory, run.g_norm / run.radius)
+    return model_gradient(run.here, run.scale, run.box), memory
 
 
 def _solve(

@@ -33,14 +33,12 @@ amend = jax.jit(_memory.amend)
 @jax.jit
 def times(memory: Memory, first_alpha: float, v: ArrayLike) -> Array:
     """Hv. While the memory is empty, H is `first_alpha` times the identity."""
-    memory = _scaled(memory, first_alpha)
-    weights = _hessian.times_W(memory, _memory.project(memory, v))
-    return memory.alpha * (v - _memory.combine(memory, weights))
+    return _hessian.times(_memory.with_first_alpha(memory, first_alpha), v)
 
 
 @jax.jit
 def mil(memory: Memory, first_alpha: float, g: Array, free: Array, radius: Array) -> Array:
-    memory = _scaled(memory, first_alpha)._replace(u=_memory.project(memory, g))
+    memory = _memory.with_first_alpha(memory, first_alpha)._replace(u=_memory.project(memory, g))
     g_norm = jnp.linalg.norm(g)
     return _mil.solve(memory, g, g_norm, radius, _TOLERANCE, _ITERATIONS, free)[0].step
 
@@ -54,7 +52,3 @@ def dnr(H: Array, g: Array, radius: Array) -> Array:
 def gauss_newton(J: Array, g: Array, radius: Array) -> Array:
     """For H = I + JᵀJ."""
     return _dense.gauss_newton(J, g, radius, _TOLERANCE, _ITERATIONS).step
-
-
-def _scaled(memory: Memory, first_alpha: float) -> Memory:
-    return memory._replace(alphas=jnp.where(memory.held > 0, memory.alphas, first_alpha))
