@@ -18,10 +18,8 @@ from jaxtrs._options import Options, coarsest_eps
 from jaxtrs._result import History, Result, make_result
 from jaxtrs._state import FORMAT, State
 from jaxtrs._status import Status
-from jaxtrs._step import start, stopping
+from jaxtrs._step import averaging, start, stopping
 from jaxtrs._step.bounds import Box
-from jaxtrs._step.judge import judge
-from jaxtrs._step.propose import propose
 from jaxtrs._step.state import Run, Settings, make_point
 from jaxtrs._tracing import Traced
 from jaxtrs._trees import static_field
@@ -98,10 +96,9 @@ def _begin(task: Task) -> tuple[Settings, Run]:
 def _iterate(task: Task, settings: Settings, run: Run) -> tuple[Run, History | None]:
     def step(carry: _Carry) -> _Carry:
         before, history, bar = carry
-        proposal = propose(settings, before)
-        run, judgement = judge(
-            settings, before, proposal, *_evaluate_apart(task, before, proposal.x)
-        )
+        trial = averaging.ask(settings, before)
+        evaluation = _evaluate_apart(task, before, trial.x)
+        run, judgement = averaging.tell(settings, before, trial, *evaluation)
         latest = _watch.entry(run, judgement)
         if task.callback is not None:
             stop = run.live & _watch.ask_callback(task.callback, task.layout, run, latest)

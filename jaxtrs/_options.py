@@ -28,7 +28,7 @@ class Options:
     gtol: Any
     maxiter: Any
     radius: Any
-    noise: Any
+    noise: Any  # None for a plain zero, which leaves the averaging out of the program
     memory: int = static_field()
     subproblem: str = static_field()
     rules: Rules = static_field()
@@ -39,7 +39,8 @@ class Options:
         return Settings(
             gtol=_cast(self.gtol, layout.dtype),
             maxiter=_cast(self.maxiter, jnp.int32),
-            noise=jnp.asarray(self.noise, layout.dtype),
+            noise=jnp.asarray(0 if self.noise is None else self.noise, layout.dtype),
+            noisy=self.noise is not None,
             eps=eps,
             subproblem=self.subproblem,
             rules=self.rules,
@@ -80,6 +81,7 @@ def make_options(
     if maxiter is not None:
         check_number("maxiter", maxiter, integer=True)
         maxiter = maxiter if is_traced(maxiter) else min(int(maxiter), np.iinfo(np.int32).max)
+    noise = None if not is_traced(noise) and noise == 0 else noise
     unbounded = lower is None and upper is None
     return Options(
         None if unbounded else split(jax.tree.map(_floating, (lower, upper)), is_numeric),

@@ -15,10 +15,9 @@ from jaxtrs._options import Options, check_value, coarsest_eps, make_options, re
 from jaxtrs._result import Result, make_result
 from jaxtrs._state import FORMAT, State, check_state
 from jaxtrs._status import Status
-from jaxtrs._step import start, stopping
+from jaxtrs._step import averaging, start, stopping
+from jaxtrs._step.averaging import Trial
 from jaxtrs._step.bounds import Box
-from jaxtrs._step.judge import judge
-from jaxtrs._step.propose import Proposal, propose, redirect
 from jaxtrs._step.state import Point, Run, Settings, make_point
 from jaxtrs._vectors import Vector
 
@@ -152,16 +151,16 @@ def _wait_if_outside(run: Run, box: Box) -> Run:
 
 
 @jax.jit
-def _ask(options: Options, state: State) -> tuple[Proposal, list[Array]]:
-    proposal = propose(_settings(options, state), state._run)
-    return proposal, state._layout.cut(proposal.x)
+def _ask(options: Options, state: State) -> tuple[Trial, list[Array]]:
+    trial = averaging.ask(_settings(options, state), state._run)
+    return trial, state._layout.cut(trial.x)
 
 
 @jax.jit
 def _tell(
     options: Options,
     state: State,
-    proposal: Proposal,
+    trial: Trial,
     value: Array,
     grad: list[Array],
     x: list[Array] | None,
@@ -170,14 +169,13 @@ def _tell(
     settings, layout, run = _settings(options, state), state._layout, state._run
     g = layout.join_gradient(grad)
     if x is not None:
-        proposal = redirect(run, proposal, layout.join(x))
+        trial = averaging.redirect(run, trial, layout.join(x))
     if current_grad is not None:
-        run = start.amend(run, layout.join_gradient(current_grad))
-        proposal = proposal.plain()
+        run, trial = averaging.amend(run, trial, layout.join_gradient(current_grad))
     waiting = run.live & jnp.isposinf(run.here.value)
-    run = judge(settings, run, proposal, value, g, run.here.aux)[0]
+    run = averaging.tell(settings, run, trial, value, g, run.here.aux)[0]
     if run.box is not None:
-        here = make_point(proposal.x, value, g, run.here.aux, run.box)
+        here = make_point(trial.x, value, g, run.here.aux, run.box)
         run = when(waiting, _start_inside, run, settings, here, options.first_radius(layout))
     return dataclasses.replace(state, _run=run)
 

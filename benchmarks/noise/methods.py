@@ -28,14 +28,13 @@ def paper_rules(trial: Trial) -> dict[str, Outcome]:
 
 
 def _trust_region(trial: Trial, noise: float, rules: str) -> Outcome:
-    tally, x, status = _ask_and_tell(trial, noise, rules)
+    solver = jaxtrs.Solver(maxiter=BUDGET - 1, noise=noise, rules=rules)
+    tally, x, status = _ask_and_tell(trial, solver)
     return outcome(tally, trial.gap(x), jaxtrs.Status(int(status)).name)
 
 
-@partial(jax.jit, static_argnames="rules")
-def _ask_and_tell(trial: Trial, noise: Array, rules: str) -> tuple[Tally, Array, Array]:
-    solver = jaxtrs.Solver(maxiter=BUDGET - 1, noise=noise, rules=rules)
-
+@jax.jit
+def _ask_and_tell(trial: Trial, solver: jaxtrs.Solver) -> tuple[Tally, Array, Array]:
     def step(carry: tuple[jaxtrs.State, Tally]) -> tuple[jaxtrs.State, Tally]:
         state, tally = carry
         tally, value, grad = trial.evaluate(tally, solver.ask(state))

@@ -39,6 +39,14 @@ class Box(NamedTuple):
     def inside(self, x: Vector) -> Vector:
         return vectors.each(lambda x, lower, upper: (lower < x) & (x < upper), x, *self)
 
+    def share_of_room(self, x: Vector, change: Vector) -> Array:
+        """The largest part of its way to a bound that a variable goes."""
+
+        def share(x: Array, change: Array, lower: Array, upper: Array) -> Array:
+            return jnp.where(change == 0, 0, change / (jnp.where(change > 0, upper, lower) - x))
+
+        return vectors.max_abs(vectors.each(share, x, change, *self))
+
     def free(self, x: Vector, grad: Vector) -> Vector:
         """Which variables are off their bounds, or would go downhill by leaving them."""
 

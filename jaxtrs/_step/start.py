@@ -18,6 +18,7 @@ from jaxtrs._step.state import (
     Settings,
     make_point,
     model_gradient,
+    nowhere,
     projected,
     with_gradient,
 )
@@ -29,7 +30,7 @@ def start(
 ) -> Run:
     run = Run(
         here=here,
-        best=_nowhere(here),
+        best=nowhere(here),
         memory=_memory.empty(here.x, limit),
         scale=vectors.each(jnp.ones_like, here.x),
         g_norm=vectors.norm(projected(here.x, here.grad, box), here.steepness),
@@ -48,6 +49,7 @@ def resume(settings: Settings, run: Run, here: Point, box: Box | None, radius: A
     """Carry on from `here`. If it tells nothing new, go on exactly as if there was no pause."""
     if _outline((run.here.aux, run.box)) == _outline((here.aux, box)):
         changed = ~_is_same(settings, run.here, here)
+        changed |= (run.progress.averaged > 0) & (settings.noise == 0)
         changed |= box is not None and ~vectors.every(vectors.each(jnp.equal, run.box, box))
         run = run._replace(here=run.here._replace(aux=here.aux), box=box)
         run = when(changed, reopen, run, here, radius)
@@ -62,7 +64,7 @@ def reopen(run: Run, here: Point, radius: Array | None) -> Run:
     old = run.progress
     run = run._replace(
         here=here,
-        best=_nowhere(here),
+        best=nowhere(here),
         memory=run.memory._replace(anchor=jnp.int32(-1)),
         radius=_first_radius(here.x) if radius is None else radius,
         recent=jnp.full_like(run.recent, here.value),
@@ -99,10 +101,6 @@ def _is_same(settings: Settings, old: Point, new: Point) -> Array:
         & (jnp.abs(new.value - old.value) <= rules.rounding_error(old.value, settings.eps))
         & (gap <= settings.eps**0.5 * old.steepness)
     )
-
-
-def _nowhere(like: Point) -> Point:
-    return like._replace(value=jnp.full_like(like.value, jnp.inf))
 
 
 def _outline(tree: Any) -> Any:

@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtrs import _memory
@@ -28,6 +29,7 @@ class Settings:
     gtol: Array | None
     maxiter: Array | None
     noise: Array
+    noisy: bool = static_field()  # whether `noise` may be above zero
     eps: float = static_field()  # the relative rounding error of x and f, whichever is coarser
     subproblem: str = static_field()
     rules: Rules = static_field()
@@ -50,7 +52,7 @@ class Progress(NamedTuple):
     first_step: Array  # the count at which this call began
     lowest: Array  # f and the steepness when each last fell by enough to matter
     flattest: Array
-    idle: Array  # steps since then that changed f by no more than its error
+    idle: Array  # steps since then that changed f by no more than its error; see `averaged`
     negligible: Array  # steps in a row that hardly moved x
     longest: Array  # the longest step taken
     steepest: Array  # a typical steepness away from the minimum
@@ -59,10 +61,19 @@ class Progress(NamedTuple):
     def steps_this_call(self) -> Array:
         return self.steps - self.first_step
 
+    @property
+    def averaged(self) -> Array:
+        """How many points are in the mean of `averaging`. They are counted in `idle`, downwards."""
+        return jnp.maximum(-self.idle, 0).astype(jnp.int32)
+
+    def averaging(self, count: Array | int) -> "Progress":
+        idle = jnp.asarray(-count, self.idle.dtype)
+        return self._replace(idle=idle, negligible=jnp.zeros_like(self.negligible))
+
 
 class Run(NamedTuple):
     here: Point
-    best: Point  # the lowest of the points that were left for a higher one
+    best: Point  # the lowest of the points that were left for a higher one; or the mean, if any
     memory: Memory
     scale: Vector  # at most one
     g_norm: Array  # the length of `model_gradient`
@@ -82,6 +93,11 @@ class Run(NamedTuple):
 def make_point(x: Vector, value: Array, grad: Vector, aux: Any, box: Box | None) -> Point:
     steepness = vectors.max_abs(projected(x, grad, box))
     return Point(x, value.astype(vectors.dtype(x)), grad, aux, steepness)
+
+
+def nowhere(like: Point) -> Point:
+    """A point that is never the lowest."""
+    return like._replace(value=jnp.full_like(like.value, jnp.inf))
 
 
 def projected(x: Vector, grad: Vector, box: Box | None) -> Vector:

@@ -9,6 +9,7 @@ from jaxtrs._step.state import Point, Progress, Run, Settings
 from jaxtrs._vectors import Vector
 
 _NEGLIGIBLE_STEPS = 3
+_AVERAGED_STEPS = 480
 
 
 def fresh_progress(here: Point) -> Progress:
@@ -60,12 +61,14 @@ def status(settings: Settings, here: Point, progress: Progress) -> Array:
     """Whether to go on. Every kind of standstill is `STALLED` until `verdict` looks closer."""
     huge = float(jnp.finfo(here.value.dtype).max) ** 0.9
     steps = progress.steps.astype(progress.idle.dtype)
-    patience = jnp.where(settings.noise > 0, 50 + steps / 3, 20 + steps / 8)
+    tired = progress.idle >= 20 + steps / 8
+    if settings.noisy:
+        tired = jnp.where(settings.noise > 0, progress.averaged > _AVERAGED_STEPS, tired)
     gtol = 0 if settings.gtol is None else settings.gtol
     return _first_of(
         (here.steepness <= gtol, Status.CONVERGED),
         ((here.value < -huge) | (progress.longest > huge), Status.UNBOUNDED),
-        (_at_rest(settings, progress) | (progress.idle >= patience), Status.STALLED),
+        (_at_rest(settings, progress) | tired, Status.STALLED),
         (_out_of_steps(settings, progress), Status.MAXITER),
         otherwise=Status.RUNNING,
     )
@@ -95,8 +98,12 @@ def verdict(settings: Settings, run: Run) -> tuple[Point, Array]:
         otherwise=Status.STALLED,
     )
     settled = (final == Status.CONVERGED) | (final == Status.PRECISION_LIMIT)
-    beaten = run.best.value < run.here.value - 2 * settings.noise
-    return vectors.select(beaten & ~settled, run.best, run.here), final
+    return vectors.select(settled, run.here, lowest_point(run, settings.noise)), final
+
+
+def lowest_point(run: Run, noise: Array) -> Point:
+    """The current point, unless an earlier one was lower by more than noise can explain."""
+    return vectors.select(run.best.value < run.here.value - 2 * noise, run.best, run.here)
 
 
 def _is_stationary(settings: Settings, run: Run) -> Array:
