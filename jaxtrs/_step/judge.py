@@ -10,7 +10,7 @@ from jaxtrs import _vectors as vectors
 from jaxtrs._basis import Basis
 from jaxtrs._control import after, when
 from jaxtrs._memory import Memory
-from jaxtrs._step import rules, scaling, stopping
+from jaxtrs._step import leaps, rules, scaling, stopping
 from jaxtrs._step.bounds import Move
 from jaxtrs._step.propose import Proposal
 from jaxtrs._step.state import Point, Run, Settings, model_gradient, projected
@@ -30,16 +30,19 @@ def judge(
     trial, step, negligible = _measure(run, move, value, grad, aux)
 
     # Move or stay.
-    error = rules.rounding_error(here.value, settings.eps)
+    error, phase = rules.rounding_error(here.value, settings.eps), leaps.phase(chosen, run)
     level = jnp.abs(step.drop) <= error + 4 * noise
-    headroom = jnp.where(level, 0, jnp.max(run.recent) - here.value)
+    headroom = jnp.where(level | phase.doubting, 0, jnp.max(run.recent) - here.value)
+    landed = phase.leaping & (step.drop > 0)
     step = step._replace(drop=rules.reduction(chosen, step, error))
-    accepted = run.live & rules.acceptable(chosen, step, noise, headroom)
-    leaves_best = accepted & (trial.value > here.value) & (here.value < run.best.value)
+    ordinary = run.live & ~phase.on_drift
+    accepted = landed | (ordinary & rules.acceptable(chosen, step, noise, headroom))
+    rises = accepted & (trial.value > here.value)
+    leaves_best = (rises | phase.leaping) & (here.value < run.best.value)
     best = when(leaves_best, _second, run.best, here)
 
     # Learn the pair, in the scale that is now to hold.
-    wanted = run.live & jnp.isfinite(step.drop) & rules.worth_learning(chosen, step, accepted)
+    wanted = ordinary & jnp.isfinite(step.drop) & rules.worth_learning(chosen, step, accepted)
     flip, extra = rules.damp(chosen, step)
     z = vectors.times(flip, _change_of_gradient(run, move, grad))
     z = vectors.multiply(run.scale, vectors.add(z, projected(here.x, here.grad, run.box), -extra))
@@ -63,6 +66,7 @@ def judge(
     ratio = rules.ratio(step, noise)
     radius = run.radius * jnp.where(rescaled & (stretch > 0), stretch, 1)
     radius = rules.resize(chosen, step, ratio, pair.s_norm, radius, memory.held > 0)
+    radius = jnp.where(ordinary, radius, run.radius)
     progress = stopping.record(
         settings,
         run.progress,
@@ -72,6 +76,7 @@ def judge(
         level=level,
         negligible=negligible,
         lengthening=accepted & (extra > 0),
+        doubts=leaps.count_doubts(run.progress.doubts, phase, step, error + 4 * noise),
     )
     progress, radius, status = vectors.select(
         run.live,
@@ -84,7 +89,7 @@ def judge(
         memory=memory,
         g_norm=there.steepness * jnp.sqrt(gg),
         radius=radius,
-        recent=jnp.where(accepted, jnp.append(run.recent[1:], trial.value), run.recent),
+        recent=leaps.recent_values(run, phase, trial.value, accepted),
         progress=progress,
         status=status,
     ), Judgement(ratio, accepted)

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtrs import _hessian, _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._memory import Memory
+from jaxtrs._step import leaps
 from jaxtrs._step.bounds import Face, Move, make_move, step_inside
 from jaxtrs._step.state import Run, Settings, model_gradient
 from jaxtrs._vectors import Vector
@@ -48,7 +49,9 @@ def propose(settings: Settings, run: Run) -> Proposal:
         length, Vs, gain = recurrence or (vectors.norm(solution.step), None, None)
         x = vectors.add(here.x, vectors.multiply(run.scale, solution.step))
         move = Move(x, solution.step, length, solution.predicted_reduction, Vs)
-    proposal = Proposal(move._replace(x=vectors.select(run.live, move.x, here.x)), gain)
+    phase = leaps.phase(settings.rules, run)
+    x = vectors.select(phase.on_drift, leaps.along_drift(run, phase), move.x)
+    proposal = Proposal(move._replace(x=vectors.select(run.live, x, here.x)), gain)
     return proposal if vectors.size(g) >= _RECUR_FROM else proposal.plain()
 
 

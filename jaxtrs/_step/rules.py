@@ -18,6 +18,7 @@ class Rules:
     rejected_pairs: bool = True
     damping: bool = True
     rescaling: bool = True
+    leaps: bool = True
 
 
 RULES = {
@@ -36,6 +37,10 @@ class Segment(NamedTuple):
     descent: Array  # −gᵀs, the drop along the tangent
     curvature: Array  # sᵀz
 
+    @property
+    def drop_from_gradients(self) -> Array:
+        return self.descent - self.curvature / 2
+
 
 def rounding_error(value: Array, eps: float) -> Array:
     """The largest change in f that may be rounding alone, allowing for some cancellation."""
@@ -46,7 +51,7 @@ def reduction(rules: Rules, step: Segment, error: Array) -> Array:
     """How far f fell. Where rounding hides that, the gradients at both ends still tell."""
     if not rules.rounding:
         return step.drop
-    return jnp.where(jnp.abs(step.drop) <= error, step.descent - step.curvature / 2, step.drop)
+    return jnp.where(jnp.abs(step.drop) <= error, step.drop_from_gradients, step.drop)
 
 
 def ratio(step: Segment, noise: Array) -> Array:

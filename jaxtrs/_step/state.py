@@ -46,14 +46,17 @@ class Point(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The evidence on which a run is stopped."""
+    """The evidence on which a run is stopped, or changes its way of stepping.
+
+    Counts that exclude each other share a field, by its sign: a new one would void saved states.
+    """
 
     steps: Array
     first_step: Array  # the count at which this call began
     lowest: Array  # f and the steepness when each last fell by enough to matter
     flattest: Array
-    idle: Array  # steps since then that changed f by no more than its error; see `averaged`
-    negligible: Array  # steps in a row that hardly moved x
+    idle: Array  # steps since then that changed f by no more than its error; or −`averaged`
+    negligible: Array  # steps in a row that hardly moved x; or −`doubts`
     longest: Array  # the longest step taken
     steepest: Array  # a typical steepness away from the minimum
 
@@ -63,8 +66,13 @@ class Progress(NamedTuple):
 
     @property
     def averaged(self) -> Array:
-        """How many points are in the mean of `averaging`. They are counted in `idle`, downwards."""
+        """How many points are in the mean of `averaging`."""
         return jnp.maximum(-self.idle, 0).astype(jnp.int32)
+
+    @property
+    def doubts(self) -> Array:
+        """The tally of `leaps`."""
+        return jnp.maximum(-self.negligible, 0)
 
     def averaging(self, count: Array | int) -> "Progress":
         idle = jnp.asarray(-count, self.idle.dtype)
@@ -73,7 +81,7 @@ class Progress(NamedTuple):
 
 class Run(NamedTuple):
     here: Point
-    best: Point  # the lowest of the points that were left for a higher one; or the mean, if any
+    best: Point  # the lowest point that was left for a higher one; see also `averaging`, `leaps`
     memory: Memory
     scale: Vector  # at most one
     g_norm: Array  # the length of `model_gradient`

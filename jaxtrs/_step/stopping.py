@@ -34,6 +34,7 @@ def record(
     level: Array,
     negligible: Array,
     lengthening: Array,
+    doubts: Array,
 ) -> Progress:
     """Take note of a step.
 
@@ -44,6 +45,7 @@ def record(
     lower = accepted & (trial.value < progress.lowest - margin)
     better = lower | (accepted & (trial.steepness < 0.9 * progress.flattest))
     waste = jnp.where(lengthening, 1 / 8, 1).astype(length.dtype)
+    in_a_row = jnp.maximum(progress.negligible, 0) + jnp.int32(~lengthening)
     # A start next to the minimum has no steepness to speak of, but the first trial has.
     early = (progress.steps == 0) & jnp.isfinite(trial.steepness)
     return progress._replace(
@@ -51,7 +53,7 @@ def record(
         lowest=jnp.where(lower, trial.value, progress.lowest),
         flattest=jnp.where(better, trial.steepness, progress.flattest),
         idle=jnp.where(better, 0, progress.idle + jnp.where(level | negligible, waste, 0)),
-        negligible=jnp.where(negligible, progress.negligible + jnp.int32(~lengthening), 0),
+        negligible=jnp.where(negligible, in_a_row, -doubts),
         longest=jnp.maximum(progress.longest, jnp.where(accepted, length, 0)),
         steepest=jnp.maximum(progress.steepest, jnp.where(early, trial.steepness, 0)),
     )
