@@ -6,6 +6,8 @@ L is the strictly lower triangle of B. Since the stored vectors have length one,
 diagonal matrix of α / αᵢ, and α stands outside. The other symbols are those of `_memory`.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxtrs import _memory
 from jaxtrs import _vectors as vectors
+from jaxtrs._kernel import one_kernel
 from jaxtrs._memory import Memory
 from jaxtrs._vectors import Vector, apply, matmul
 
@@ -23,15 +26,37 @@ def square(P: Array) -> Array:
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ · right, by LU with pivoting.
+    """matrix⁻¹ · right, with pivoting."""
+    return one_kernel(_eliminate, otherwise=_factorise)(matrix, right)
 
-    With `right` as further columns, the factorisation does the row exchanges and the forward
-    substitution too. Turning pivots into a permutation would cost more than all of that.
+
+def _factorise(matrix: Array, right: Array) -> Array:
+    """With `right` as further columns, LU does the row exchanges and forward substitution too.
+
+    Turning pivots into a permutation would cost more than all of that.
     """
     order, count = right.shape
     below = jnp.eye(count, order + count, order, matrix.dtype)
     factors = lax.linalg.lu(jnp.block([[matrix, right], [below]]))[0][:order]
     return solve_triangular(factors[:, :order], factors[:, order:])
+
+
+def _eliminate(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination, for a kernel cannot call LAPACK."""
+    order = len(matrix)
+    rows = jnp.arange(order, dtype=jnp.int32)
+    take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+    def clear_column(j: Array, M: Array) -> Array:
+        column = take(M, j, axis=1)
+        pivot = lax.argmax(jnp.where(rows >= j, jnp.abs(column), -1), 0, jnp.int32)
+        row = take(M, pivot) / take(column, pivot)
+        column = jnp.where(rows == pivot, take(column, j), column)
+        return put(put(M, take(M, j), pivot) - jnp.outer(column, row), row, j)
+
+    M = lax.fori_loop(jnp.int32(0), jnp.int32(order), clear_column, jnp.hstack([matrix, right]))
+    return M[:, order:]
 
 
 def W_inverse(memory: Memory) -> Array:

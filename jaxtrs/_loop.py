@@ -13,6 +13,7 @@ from jaxtrs import _vectors as vectors
 from jaxtrs import _watch
 from jaxtrs._control import most
 from jaxtrs._implicit import differentiable
+from jaxtrs._kernel import one_kernel
 from jaxtrs._layout import Layout
 from jaxtrs._options import Options, coarsest_eps
 from jaxtrs._result import History, Result, make_result
@@ -20,7 +21,7 @@ from jaxtrs._state import FORMAT, State
 from jaxtrs._status import Status
 from jaxtrs._step import averaging, start, stopping
 from jaxtrs._step.bounds import Box
-from jaxtrs._step.state import Run, Settings, make_point
+from jaxtrs._step.state import Point, Run, Settings, make_point
 from jaxtrs._tracing import Traced
 from jaxtrs._trees import static_field
 from jaxtrs._vectors import Vector
@@ -67,14 +68,18 @@ def _compiled(*key: Any) -> Callable[[Task], Result]:
 def _solve(task: Task) -> Result:
     # The loop is never differentiated: derivatives are attached to its answer.
     frozen = jax.tree.map(lax.stop_gradient, task)
-    settings, run = _begin(frozen)
-    run, history = _iterate(frozen, settings, run)
-    point, status = stopping.verdict(settings, run)
+    settings, run, history, point, status = one_kernel(_search, in_turn=True)(frozen)
     x0 = task.layout.join(task.x0) if task.previous is None else point.x
     box = task.options.box(task.layout)
     point = differentiable(task.objective, box, x0, frozen.layout, run, point, status)
     state = State(jnp.int32(FORMAT), run, frozen.layout, settings.eps)
     return make_result(state, task.layout, point, status, history)
+
+
+def _search(task: Task) -> tuple[Settings, Run, History | None, Point, Array]:
+    settings, run = _begin(task)
+    run, history = _iterate(task, settings, run)
+    return settings, run, history, *stopping.verdict(settings, run)
 
 
 def _begin(task: Task) -> tuple[Settings, Run]:

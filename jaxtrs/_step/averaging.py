@@ -76,7 +76,8 @@ def tell(
     inner, (ratio, accepted) = judge.judge(settings, inner, trial.proposal, value, grad, aux)
 
     checked = _is_checking(run) & _is_low(run, seen, noise)
-    new = when(averaging, _carry_on, inner, settings, run._replace(memory=None), trial, seen)
+    before = run._replace(memory=run.memory._replace(V=None))
+    new = when(averaging, _carry_on, inner, settings, before, trial, seen)
     unsettled = new.live | (new.status == Status.MAXITER)
     new = when(unsettled & (new.progress.idle >= _IDLE_STEPS) & (noise > 0), _begin, new, noise)
     return new, Judgement(ratio, jnp.where(averaging, checked, accepted))

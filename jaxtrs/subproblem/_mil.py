@@ -112,11 +112,10 @@ def _factorise(
 ) -> Probe:
     # D is indefinite, so it takes LU. The brackets matter: equal blocks must cancel exactly.
     D = (W_inverse - _hessian.square(P)) + multiplier * W_inverse
-    identity = jnp.eye(u.size, u.size if derivative else 0, dtype=u.dtype)
-    solved = _hessian.solve(D, jnp.column_stack([identity, u.ravel()]))
-    probe = _probe(multiplier, P, u, solved[:, -1].reshape(u.shape))
     if not derivative:
-        return probe
+        return _probe(multiplier, P, u, _hessian.solve(D, u.reshape(-1, 1)).reshape(u.shape))
+    solved = _hessian.solve(D, jnp.column_stack([jnp.eye(u.size, dtype=u.dtype), u.ravel()]))
+    probe = _probe(multiplier, P, u, solved[:, -1].reshape(u.shape))
     return _with_stiffness(probe, lambda p: apply(solved[:, :-1], p.ravel()).reshape(p.shape))
 
 
