@@ -10,6 +10,7 @@ from jaxtrs import _vectors as vectors
 from jaxtrs._basis import Basis
 from jaxtrs._control import after, when
 from jaxtrs._memory import Memory
+from jaxtrs._status import Status
 from jaxtrs._step import leaps, rules, scaling, stopping
 from jaxtrs._step.bounds import Move
 from jaxtrs._step.propose import Proposal
@@ -83,7 +84,8 @@ def judge(
         (progress, radius, stopping.status(settings, there, progress)),
         (run.progress, run.radius, run.status),
     )
-    return run._replace(
+    stalled = run.live & (status == Status.STALLED) & (noise == 0)
+    run = run._replace(
         here=there,
         best=best,
         memory=memory,
@@ -92,7 +94,10 @@ def judge(
         recent=leaps.recent_values(run, phase, trial.value, accepted),
         progress=progress,
         status=status,
-    ), Judgement(ratio, accepted)
+    )
+    if chosen.rescaling and settings.eps > 1e-10:
+        run = scaling.last_resort(run, move.step, stalled)
+    return run, Judgement(ratio, accepted)
 
 
 def _change_of_gradient(run: Run, move: Move, grad: Vector) -> Vector:

@@ -13,11 +13,13 @@ from jaxtrs import _vectors as vectors
 from jaxtrs._basis import Basis
 from jaxtrs._control import when
 from jaxtrs._memory import Memory
-from jaxtrs._step.state import Run
+from jaxtrs._status import Status
+from jaxtrs._step.state import Run, model_gradient
 from jaxtrs._vectors import Vector
 
 PERIOD = 10
 _WORTHWHILE = 2.0
+_NEVER = 2**31 - 1
 
 
 def review(run: Run, s: Vector, z: Vector, learning: Array) -> tuple[Run, Vector, Vector, Array]:
@@ -38,6 +40,42 @@ def review(run: Run, s: Vector, z: Vector, learning: Array) -> tuple[Run, Vector
         last_rescale=jnp.where(rescaled, steps, run.last_rescale),
     )
     return run, s, z, rescaled
+
+
+def last_resort(run: Run, step: Vector, stalled: Array) -> Run:
+    """Give a `stalled` run one more try, with each variable measured against its own size.
+
+    In low precision, rounding error in the stiff variables can drown the others in every pair.
+    The sign of that is a gradient that points somewhere else once the variables are so measured.
+    """
+    untried = run.next_review != _NEVER
+    return _with_V(when(stalled & untried, _last_resort, _with_V(run, None), step), run.memory.V)
+
+
+def _last_resort(run: Run, step: Vector) -> Run:
+    x, limits = run.here.x, jnp.finfo(run.radius.dtype)
+    top = vectors.max_abs(x)
+    scale = vectors.each(lambda x: jnp.maximum(abs(x) / top, float(limits.tiny) ** 0.25), x)
+    old, new = (model_gradient(run.here, scale, run.box) for scale in (run.scale, scale))
+    g_norm = vectors.norm(new)
+    elsewhere = vectors.dot(old, new) < 0.1 * run.g_norm * g_norm
+    # A variable that is on its way to zero has no size of its own.
+    change, fraction = vectors.multiply(run.scale, step), float(limits.eps) ** 0.5
+    sized = vectors.every(vectors.each(lambda x, s: abs(s) < fraction * abs(x), x, change))
+    again = run._replace(
+        memory=_memory.empty(x, run.memory.limit)._replace(V=None),
+        scale=scale,
+        g_norm=g_norm,
+        radius=top / 16,
+        next_review=jnp.int32(_NEVER),
+        progress=run.progress.averaging(0),
+        status=jnp.int32(Status.RUNNING),
+    )
+    return vectors.select(elsewhere & sized, again, run)
+
+
+def _with_V(run: Run, V: Basis) -> Run:
+    return run._replace(memory=run.memory._replace(V=V))
 
 
 def _review(carry: tuple[Vector, ...], memory: Memory, V: Basis) -> tuple[Vector, ...]:
