@@ -7,7 +7,6 @@ XLA would copy it to reshape it after a write.
 
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,13 +19,11 @@ from jaxtrs._vectors import (
     matmul,
     on_mesh,
     over_blocks,
-    reduce_together,
 )
 
 Basis: TypeAlias = Any
 
 _GRAM_COLUMNS = 512
-_LONG = 8192
 
 
 def empty(like: Vector, length: int) -> Basis:
@@ -70,28 +67,6 @@ def combine(weights: Array, basis: Basis) -> Vector:
     return each(lambda rows: jnp.tensordot(weights.ravel(), rows, 1, precision=FULL), basis)
 
 
-def sums_of_squares(basis: Basis, *weights: Array) -> list[Vector]:
-    """For each of `weights`, the weighted sum of the squares of each half's rows, in one pass.
-
-    All are zero at an entry where a row of the first half that has a weight is zero.
-    """
-
-    def sums(rows: Array) -> list[Array]:
-        halves = jnp.split(rows, 2)
-        spread = [lax.broadcast_in_dim(w, (2, *halves[0].shape), (0, 1)) for w in weights]
-        terms = [w[half] * halves[half] ** 2 for w in spread for half in (0, 1)]
-        # Each total carries the news as its sign, which saves storing a mask.
-        paused = (halves[0] == 0) & (sum(w[0] for w in spread) > 0)
-        # Rough sums will do, and single precision halves the room that long ones take.
-        kind = jnp.float32 if rows[0].size >= _LONG else rows.dtype
-        terms = [jnp.where(paused, -jnp.inf, term).astype(kind) for term in terms]
-        totals = reduce_together(terms, len(terms), 0)
-        return [jnp.maximum(total, 0).astype(rows.dtype) for total in totals]
-
-    blocks, structure = jax.tree.flatten(basis)
-    return [jax.tree.unflatten(structure, parts) for parts in zip(*map(sums, blocks), strict=True)]
-
-
 def gram(basis: Basis, keep: Vector | None = None) -> Array:
     """The dot product of each row with each, over the entries in `keep`. Four axes of rows."""
     products = over_blocks(_block_gram, basis, *([] if keep is None else [keep]))
@@ -108,19 +83,24 @@ def _block_gram(rows: Array, keep: Array | None = None) -> Array:
     if rows.ndim > 2 or n < 2 * _GRAM_COLUMNS or on_mesh(rows):
         return product(rows, keep)
 
-    # Go by chunks that fit the cache, and only through the columns that count. Most entries in
-    # `keep` are of variables long held at a bound, whose columns are zero.
-    needed = jnp.ones(n, bool) if keep is None else keep & jnp.any(rows != 0, axis=0)
-    places = jnp.where(needed, _running_count(needed) - 1, 2 * n)
-    columns = jnp.full(n + _GRAM_COLUMNS, n, jnp.int32)
-    columns = columns.at[places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
+    # Go by chunks that fit the cache, and only through the columns that count.
+    columns, count = (None, n) if keep is None else _nonzero_columns(rows, keep)
 
     def add_chunk(i: Array, so_far: Array) -> Array:
-        chunk = lax.dynamic_slice_in_dim(columns, i * _GRAM_COLUMNS, _GRAM_COLUMNS)
+        chunk = i * _GRAM_COLUMNS + jnp.arange(_GRAM_COLUMNS, dtype=i.dtype)
+        chunk = chunk if columns is None else columns.at[chunk].get(mode="fill", fill_value=n)
         return so_far + product(rows.at[:, chunk].get(mode="fill", fill_value=0))
 
     nothing = jnp.zeros((len(rows), len(rows)), rows.dtype)
-    return lax.fori_loop(0, -(-jnp.sum(needed) // _GRAM_COLUMNS), add_chunk, nothing)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // _GRAM_COLUMNS)), add_chunk, nothing)
+
+
+def _nonzero_columns(rows: Array, keep: Array) -> tuple[Array, Array]:
+    """Their indices, padded with n, and their number. A variable long at a bound has none."""
+    n, needed = keep.size, keep & jnp.any(rows != 0, axis=0)
+    places = jnp.where(needed, _running_count(needed) - 1, n)
+    columns = jnp.full(n, n, jnp.int32).at[places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
+    return columns, jnp.sum(needed)
 
 
 def _running_count(flags: Array, width: int = 64) -> Array:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxtrs import _vectors as vectors
+from jaxtrs._kernels import in_kernels
 
 T = TypeVar("T")
 
@@ -46,7 +47,7 @@ def when(needed: Array, work: Callable[..., T], value: T, *operands: Any) -> T:
 
     def once(needed: Array, value: T, operands: tuple[Any, ...]) -> T:
         def body(carry: tuple[Array, T]) -> tuple[Array, T]:
-            return jnp.zeros_like(carry[0]), work(carry[1], *operands)
+            return jnp.zeros_like(carry[0]), in_kernels(work)(carry[1], *operands)
 
         return lax.while_loop(lambda carry: carry[0], body, (needed, value))[1]
 

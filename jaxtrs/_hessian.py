@@ -15,9 +15,11 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxtrs import _memory
 from jaxtrs import _vectors as vectors
-from jaxtrs._kernel import one_kernel
+from jaxtrs._kernels import one_kernel
 from jaxtrs._memory import Memory
-from jaxtrs._vectors import Vector, apply, matmul
+from jaxtrs._vectors import Vector, matmul
+
+_LARGEST_BY_HAND = 32  # beyond this order, LAPACK is worth leaving the kernel for
 
 
 def square(P: Array) -> Array:
@@ -27,6 +29,8 @@ def square(P: Array) -> Array:
 
 def solve(matrix: Array, right: Array) -> Array:
     """matrix⁻¹ · right, with pivoting."""
+    if len(matrix) > _LARGEST_BY_HAND:
+        return _factorise(matrix, right)
     return one_kernel(_eliminate, otherwise=_factorise)(matrix, right)
 
 
@@ -67,8 +71,8 @@ def W_inverse(memory: Memory) -> Array:
 
 def solve_unshifted(memory: Memory, u: Array) -> Array:
     """(W⁻¹ − P)⁻¹u. That matrix is −[[0, R], [Rᵀ, E + C]], so R⁻¹ is all it takes."""
-    v2 = -apply(memory.R_inverse, u[0])
-    v1 = -apply(memory.R_inverse.T, u[1] + apply(jnp.diag(_E(memory)) + memory.P[1, :, 1], v2))
+    v2 = -matmul(memory.R_inverse, u[0])
+    v1 = -matmul(memory.R_inverse.T, u[1] + matmul(jnp.diag(_E(memory)) + memory.P[1, :, 1], v2))
     return jnp.stack([v1, v2])
 
 

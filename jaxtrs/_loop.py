@@ -13,7 +13,7 @@ from jaxtrs import _vectors as vectors
 from jaxtrs import _watch
 from jaxtrs._control import most
 from jaxtrs._implicit import differentiable
-from jaxtrs._kernel import one_kernel
+from jaxtrs._kernels import apart, in_kernels, one_kernel
 from jaxtrs._layout import Layout
 from jaxtrs._options import Options, coarsest_eps
 from jaxtrs._result import History, Result, make_result
@@ -24,7 +24,6 @@ from jaxtrs._step.bounds import Box
 from jaxtrs._step.state import Point, Run, Settings, make_point
 from jaxtrs._tracing import Traced
 from jaxtrs._trees import static_field
-from jaxtrs._vectors import Vector
 
 _PROGRAMS_KEPT = 32
 
@@ -79,7 +78,7 @@ def _solve(task: Task) -> Result:
 def _search(task: Task) -> tuple[Settings, Run, History | None, Point, Array]:
     settings, run = _begin(task)
     run, history = _iterate(task, settings, run)
-    return settings, run, history, *stopping.verdict(settings, run)
+    return settings, run, history, *in_kernels(stopping.verdict)(settings, run)
 
 
 def _begin(task: Task) -> tuple[Settings, Run]:
@@ -102,8 +101,10 @@ def _iterate(task: Task, settings: Settings, run: Run) -> tuple[Run, History | N
     def step(carry: _Carry) -> _Carry:
         before, history, bar = carry
         trial = averaging.ask(settings, before)
-        evaluation = _evaluate_apart(task, before, trial.x)
-        run, judgement = averaging.tell(settings, before, trial, *evaluation)
+        # Or XLA would repeat the end of the gradient in each kernel that uses it.
+        value, grad, aux = apart(task.objective)(task.layout.cut(trial.x))
+        grad = task.layout.join_gradient(grad)
+        run, judgement = averaging.tell(settings, before, trial, value, grad, aux)
         latest = _watch.entry(run, judgement)
         if task.callback is not None:
             stop = run.live & _watch.ask_callback(task.callback, task.layout, run, latest)
@@ -127,17 +128,3 @@ def _iterate(task: Task, settings: Settings, run: Run) -> tuple[Run, History | N
     if bar is not None:
         _watch.update_bar(bar, run, close=True)
     return run, history
-
-
-def _evaluate_apart(task: Task, run: Run, x: Vector) -> tuple[Array, Vector, Any]:
-    """Evaluate in a branch, or XLA repeats the end of the gradient for each kernel that uses it."""
-
-    def evaluate(leaves: list[Array]) -> tuple[Array, list[Array], Any]:
-        value, grad, aux = task.objective(leaves)
-        return value.astype(run.radius.dtype), grad, aux
-
-    def never(leaves: list[Array]) -> tuple[Array, list[Array], Any]:
-        return run.radius, leaves, run.here.aux
-
-    value, grad, aux = lax.cond(most(run.live), evaluate, never, task.layout.cut(x))
-    return value, task.layout.join_gradient(grad), aux

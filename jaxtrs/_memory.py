@@ -141,10 +141,10 @@ def project(memory: Memory, v: Vector) -> Array:
 
 def combine(memory: Memory, weights: Array) -> Vector:
     """V · weights."""
-    return _basis.combine(by_slot(memory, weights), memory.V)
+    return _basis.combine(_by_slot(memory, weights), memory.V)
 
 
-def by_slot(memory: Memory, weights: Array) -> Array:
+def _by_slot(memory: Memory, weights: Array) -> Array:
     """A weight for each column of V, in the ring's order, with zeros where there is none."""
     padded = jnp.pad(jnp.where(memory.filled[None], weights, 0), ((0, 0), (0, 1)))
     pair_in_slot = (jnp.arange(memory.limit + 1, dtype=jnp.int32) - memory.oldest) % (
@@ -254,7 +254,7 @@ def _enter(room: _Room, column: Array, u: Array, alpha: Array) -> Memory:
     P = jnp.where(here[None, None, None, :], column[:, :, :, None], memory.P)
     P = jnp.where(here[None, :, None, None], column.transpose(2, 0, 1)[:, None], P)
     # One column of R changes: the Sherman-Morrison formula.
-    w = vectors.apply(memory.R_inverse, jnp.where(pairs <= place, column[0, :, 1], 0))
+    w = vectors.matmul(memory.R_inverse, jnp.where(pairs <= place, column[0, :, 1], 0))
     change = jnp.outer(jnp.where(here, w - 1, w), memory.R_inverse[place] / w[place])
     R_inverse = memory.R_inverse - jnp.where(place < 0, 0, change)
     held = jnp.outer(memory.filled, memory.filled)

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
 Vector: TypeAlias = Any
@@ -24,17 +23,6 @@ matmul = functools.partial(jnp.matmul, precision=FULL)
 each = jax.tree.map
 
 _RUN = 1024  # the most terms to add one after another
-
-
-@custom_vmap
-def apply(matrix: Array, v: Array) -> Array:
-    """A small matrix times a vector. Unlike `matmul`, this fuses with the work around it."""
-    return jnp.sum(matrix * v[None], axis=1)
-
-
-@apply.def_vmap
-def _apply_to_batch(members: int, batched: list[bool], *operands: Array) -> tuple[Array, bool]:
-    return jax.vmap(matmul, [0 if flag else None for flag in batched])(*operands), True
 
 
 def size(v: Vector) -> int:
@@ -126,7 +114,7 @@ def norm(v: Vector, unit: Array | None = None) -> Array:
 def _survey_block(terms: Sequence[Array], count: int) -> Sequence[Array]:
     n = terms[0].size
     if any(map(on_mesh, terms)):
-        return reduce_together(terms, count, None)
+        return _reduce_together(terms, count, None)
     terms = [term.ravel() for term in terms]
     if n > _RUN:
         # Summing by rows first loses fewer digits, and lets several cores share the work.
@@ -134,11 +122,11 @@ def _survey_block(terms: Sequence[Array], count: int) -> Sequence[Array]:
         width = next((width for width in range(side, side // 4, -1) if n % width == 0), side)
         padding, starts = [(0, -n % width, 0)], _starts(terms, count)
         padded = [lax.pad(term, start, padding) for term, start in zip(terms, starts, strict=True)]
-        terms = reduce_together([term.reshape(-1, width) for term in padded], count, 1)
-    return reduce_together(terms, count, 0)
+        terms = _reduce_together([term.reshape(-1, width) for term in padded], count, 1)
+    return _reduce_together(terms, count, 0)
 
 
-def reduce_together(terms: Sequence[Array], count: int, axis: int | None) -> list[Array]:
+def _reduce_together(terms: Sequence[Array], count: int, axis: int | None) -> list[Array]:
     """Sum the first `count` of the arrays, and take the maximum of the rest."""
     if axis is None or any(map(on_mesh, terms)):
         return [term.sum(axis) if i < count else term.max(axis) for i, term in enumerate(terms)]

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxtrs import _vectors as vectors
 from jaxtrs._control import when
+from jaxtrs._kernels import in_kernels
 from jaxtrs._status import Status
 from jaxtrs._step import judge, propose, start, stopping
 from jaxtrs._step.judge import Judgement
@@ -32,6 +33,7 @@ class Trial(NamedTuple):
     weight: Array | None  # w
 
 
+@in_kernels
 def ask(settings: Settings, run: Run) -> Trial:
     if not settings.noisy:
         proposal = propose.propose(settings, run)
@@ -62,6 +64,7 @@ def amend(run: Run, trial: Trial, grad: Vector) -> tuple[Run, Trial]:
     return run, trial._replace(proposal=trial.proposal.plain())
 
 
+@in_kernels
 def tell(
     settings: Settings, run: Run, trial: Trial, value: Array, grad: Vector, aux: Any
 ) -> tuple[Run, Judgement]:

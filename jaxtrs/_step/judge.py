@@ -45,7 +45,7 @@ def judge(
     # Learn the pair, in the scale that is now to hold.
     wanted = ordinary & jnp.isfinite(step.drop) & rules.worth_learning(chosen, step, accepted)
     flip, extra = rules.damp(chosen, step)
-    z = vectors.times(flip, _change_of_gradient(run, move, grad))
+    z = vectors.times(flip, _over_moving(run, move, vectors.add(grad, here.grad, -1)))
     z = vectors.multiply(run.scale, vectors.add(z, projected(here.x, here.grad, run.box), -extra))
     s, rescaled = move.step, jnp.bool_(False)
     x = vectors.select(after(accepted, best.value), trial.x, here.x)
@@ -96,12 +96,11 @@ def judge(
         status=status,
     )
     if chosen.rescaling and settings.eps > 1e-10:
-        run = scaling.last_resort(run, move.step, stalled)
+        run = scaling.last_resort(run, s, stalled)
     return run, Judgement(ratio, accepted)
 
 
-def _change_of_gradient(run: Run, move: Move, grad: Vector) -> Vector:
-    z = vectors.add(grad, run.here.grad, -1)
+def _over_moving(run: Run, move: Move, z: Vector) -> Vector:
     if run.box is None:
         return z
     # Leaving out the variables that stayed on a bound fits the model to the ones that move.
@@ -114,17 +113,19 @@ def _measure(
 ) -> tuple[Point, rules.Segment, Array]:
     """The trial point, the objective along the step, and whether the step was negligible."""
     here, value = run.here, value.astype(run.radius.dtype)
-    change, z = vectors.multiply(run.scale, move.step), _change_of_gradient(run, move, grad)
+    # Looking back along the step shares no product with the rest, so XLA stores neither vector.
+    back = vectors.multiply(vectors.times(-1, run.scale), move.step)
+    z_back = _over_moving(run, move, vectors.add(here.grad, grad, -1))
     g = projected(here.x, here.grad, run.box)
     steep = vectors.each(jnp.abs, projected(move.x, grad, run.box))
-    (slope, curvature, total), (steepness, significance) = vectors.survey(
-        [vectors.multiply(g, change), vectors.multiply(z, change), steep],
-        [steep, stopping.significance(run.progress, move.x, change)],
+    (descent, curvature, total), (steepness, significance) = vectors.survey(
+        [vectors.multiply(g, back), vectors.multiply(z_back, back), steep],
+        [steep, stopping.significance(run.progress, move.x, back)],
     )
-    finite = jnp.isfinite(value) & jnp.isfinite(steepness) & ~jnp.isnan(total + slope)
+    finite = jnp.isfinite(value) & jnp.isfinite(steepness) & ~jnp.isnan(total + descent)
     drop = jnp.where(finite, here.value - value, -jnp.inf)
     trial = Point(move.x, value, grad, aux, jnp.where(finite, steepness, jnp.nan))
-    return trial, rules.Segment(drop, move.predicted, -slope, curvature), ~(significance > 0)
+    return trial, rules.Segment(drop, move.predicted, descent, curvature), ~(significance > 0)
 
 
 def _cure_drift(memory: Memory, error: Array) -> Memory:

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrs import _vectors as vectors
+from jaxtrs._control import when
+from jaxtrs._step.bounds import Box
 from jaxtrs._step.rules import Rules, Segment
 from jaxtrs._step.state import Run
 from jaxtrs._vectors import Vector
@@ -48,14 +50,18 @@ def count_doubts(doubts: Array, now: Phase, step: Segment, error: Array) -> Arra
     return jnp.where(jnp.isfinite(gap) & ~now.on_drift, tally, doubts)
 
 
-def along_drift(run: Run, now: Phase) -> Vector:
-    """The point to sound, which is as far ahead as the drift is long, or the point to leap to."""
+def along_drift(run: Run, now: Phase, x: Vector) -> Vector:
+    """x, unless it is time to sound, as far ahead as the drift is long, or to leap."""
     behind, ahead = run.best.value - run.here.value, run.recent[0] - run.here.value
     lowest = (behind - ahead) / (2 * jnp.maximum(behind + ahead, 0))
     # The next steps soon come down from the valley's side, so it pays to go past the lowest point.
     reach = jnp.where(now.sounding, 1, jnp.fmin(jnp.fmax(1.5 * lowest, 0), 2))
-    x = vectors.add(run.here.x, vectors.add(run.here.x, run.best.x, -1), reach)
-    return x if run.box is None else run.box.clip(x)
+    return when(now.on_drift, _extend, x, run.best.x, run.here.x, reach, run.box)
+
+
+def _extend(_: Vector, start: Vector, end: Vector, reach: Array, box: Box | None) -> Vector:
+    x = vectors.add(end, vectors.add(end, start, -1), reach)
+    return x if box is None else box.clip(x)
 
 
 def recent_values(run: Run, now: Phase, value: Array, accepted: Array) -> Array:

@@ -50,8 +50,8 @@ def propose(settings: Settings, run: Run) -> Proposal:
         x = vectors.add(here.x, vectors.multiply(run.scale, solution.step))
         move = Move(x, solution.step, length, solution.predicted_reduction, Vs)
     phase = leaps.phase(settings.rules, run)
-    x = vectors.select(phase.on_drift, leaps.along_drift(run, phase), move.x)
-    proposal = Proposal(move._replace(x=vectors.select(run.live, x, here.x)), gain)
+    x = leaps.along_drift(run, phase, vectors.select(run.live, move.x, here.x))
+    proposal = Proposal(move._replace(x=x), gain)
     return proposal if vectors.size(g) >= _RECUR_FROM else proposal.plain()
 
 

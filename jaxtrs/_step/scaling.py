@@ -5,8 +5,10 @@ The pairs tell each variable's own, roughly, as hᵢ = √(Σzᵢ² / Σsᵢ²).
 chance, so it is used only if the older pairs' figure would have helped with the newer pairs.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtrs import _basis, _memory
 from jaxtrs import _vectors as vectors
@@ -19,6 +21,7 @@ from jaxtrs._vectors import Vector
 
 PERIOD = 10
 _WORTHWHILE = 2.0
+_LONG = 8192
 _NEVER = 2**31 - 1
 
 
@@ -79,38 +82,55 @@ def _with_V(run: Run, V: Basis) -> Run:
 
 
 def _review(carry: tuple[Vector, ...], memory: Memory, V: Basis) -> tuple[Vector, ...]:
-    scale, s, z, _ = carry
-    old_s, old_z, new_s, new_z = _sums_of_squares(memory, V)
+    oldest, middle = memory.limit - memory.held, memory.limit - (memory.held + 1) // 2
+    old_s, old_z = _sums_of_squares(memory, V, oldest, middle)
+    new_s, new_z = _sums_of_squares(memory, V, middle, jnp.int32(memory.limit))
     (old_ss, old_zz, new_ss, new_zz), _ = vectors.survey([old_s, old_z, new_s, new_z])
     guess = _curvatures(old_s, old_z, old_ss, old_zz)
     (ss, zz), _ = vectors.survey([vectors.multiply(new_s, guess), vectors.divide(new_z, guess)])
     # For a given sᵀz, ‖s‖‖z‖ is least when the two are parallel, as they are if H = αI.
     helps = (new_ss / ss) * (new_zz / zz) >= _WORTHWHILE**2
 
-    s_total = jnp.where(helps, old_ss + new_ss, jnp.nan)
-    h = _curvatures(vectors.add(old_s, new_s), vectors.add(old_z, new_z), s_total, old_zz + new_zz)
-    # With many more variables than pairs, h is rough and its extremes overshoot: go half way.
-    h = h if vectors.size(h) <= 4 * memory.limit else vectors.each(jnp.sqrt, h)
-    wanted = vectors.divide(scale, vectors.each(jnp.sqrt, h))
-    top, floor = vectors.max_abs(wanted), float(jnp.finfo(ss.dtype).tiny) ** 0.25
-    change = vectors.each(lambda new, old: jnp.maximum(new / top, floor) / old, wanted, scale)
-    change = vectors.each(lambda factor: jnp.where(helps, factor, 1), change)
-    return (
-        vectors.multiply(scale, change),
-        vectors.divide(s, change),
-        vectors.multiply(z, change),
-        helps,
+    h = _curvatures(
+        vectors.add(old_s, new_s), vectors.add(old_z, new_z), old_ss + new_ss, old_zz + new_zz
     )
+    return *when(helps, partial(_rescale, memory.limit), carry[:3], h), helps
 
 
-def _sums_of_squares(memory: Memory, V: Basis) -> list[Vector]:
-    """Σs² and Σz² over the older pairs, then over the newer. Zero for a variable that paused."""
+def _rescale(limit: int, carry: tuple[Vector, ...], h: Vector) -> tuple[Vector, ...]:
+    scale, s, z = carry
+    # With many more variables than pairs, h is rough and its extremes overshoot: go half way.
+    h = h if vectors.size(h) <= 4 * limit else vectors.each(jnp.sqrt, h)
+    wanted = vectors.divide(scale, vectors.each(jnp.sqrt, h))
+    top, floor = vectors.max_abs(wanted), float(jnp.finfo(vectors.dtype(h)).tiny) ** 0.25
+    change = vectors.each(lambda new, old: jnp.maximum(new / top, floor) / old, wanted, scale)
+    return vectors.multiply(scale, change), vectors.divide(s, change), vectors.multiply(z, change)
+
+
+def _sums_of_squares(memory: Memory, V: Basis, first: Array, end: Array) -> tuple[Vector, Vector]:
+    """Σs² and Σz² over these pairs. Zero for a variable that paused in any of them."""
     # ‖z‖/‖s‖ is split evenly between the two, so that stiff and soft pairs count alike.
     stretch = memory.alphas / memory.alpha * jnp.diagonal(memory.P[0, :, 1])
-    weights = jnp.stack([1 / stretch, stretch])
-    newer = jnp.arange(memory.limit, dtype=jnp.int32)[None] >= memory.limit - (memory.held + 1) // 2
-    halves = [_memory.by_slot(memory, jnp.where(half, weights, 0)) for half in (~newer, newer)]
-    return _basis.sums_of_squares(V, *halves)
+
+    def add_pair(pair: Array, totals: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        s, z = _basis.read(V, memory.slot(pair))
+        terms = (
+            vectors.times(1 / stretch[pair], vectors.squares(s)),
+            vectors.times(stretch[pair], vectors.squares(z)),
+        )
+        return vectors.each(accumulate, totals, terms, (s, s))
+
+    def accumulate(total: Array, term: Array, s: Array) -> Array:
+        # A total carries the news of a pause as its sign, which saves storing a mask.
+        return jnp.where(s == 0, -jnp.inf, total + term.astype(total.dtype))
+
+    # Rough sums will do, and long ones are kept in half the room.
+    like = _basis.read(V, memory.oldest)
+    half = jnp.float32 if stretch.dtype == jnp.float64 else jnp.bfloat16
+    kind = half if vectors.size(like[0]) >= _LONG else stretch.dtype
+    zeros = vectors.each(partial(jnp.zeros_like, dtype=kind), like)
+    totals = lax.fori_loop(first, end, add_pair, zeros)
+    return vectors.each(lambda total: jnp.maximum(total, 0).astype(stretch.dtype), totals)
 
 
 def _curvatures(s: Vector, z: Vector, s_total: Array, z_total: Array) -> Vector:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtrs import _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._control import when
+from jaxtrs._kernels import in_kernels
 from jaxtrs._status import Status
 from jaxtrs._step import rules, scaling, stopping
 from jaxtrs._step.bounds import Box
@@ -25,6 +26,7 @@ from jaxtrs._step.state import (
 from jaxtrs._vectors import Vector
 
 
+@in_kernels
 def start(
     settings: Settings, here: Point, box: Box | None, limit: int, radius: Array | None
 ) -> Run:

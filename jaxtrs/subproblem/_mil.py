@@ -21,7 +21,7 @@ from jaxtrs import _hessian, _memory
 from jaxtrs import _vectors as vectors
 from jaxtrs._control import when
 from jaxtrs._memory import Memory
-from jaxtrs._vectors import Vector, apply
+from jaxtrs._vectors import Vector, matmul
 from jaxtrs.subproblem._secular import Probe, Solution, find_multiplier, settled, shorten
 
 
@@ -116,11 +116,11 @@ def _factorise(
         return _probe(multiplier, P, u, _hessian.solve(D, u.reshape(-1, 1)).reshape(u.shape))
     solved = _hessian.solve(D, jnp.column_stack([jnp.eye(u.size, dtype=u.dtype), u.ravel()]))
     probe = _probe(multiplier, P, u, solved[:, -1].reshape(u.shape))
-    return _with_stiffness(probe, lambda p: apply(solved[:, :-1], p.ravel()).reshape(p.shape))
+    return _with_stiffness(probe, lambda p: matmul(solved[:, :-1], p.ravel()).reshape(p.shape))
 
 
 def _probe(multiplier: Array, P: Array, u: Array, v: Array) -> Probe:
-    Vt = u + apply(_hessian.square(P), v.ravel()).reshape(u.shape)
+    Vt = u + matmul(_hessian.square(P), v.ravel()).reshape(u.shape)
     (uv, vVt), _ = vectors.survey([u * v, v * Vt])
     gt = 1 + uv
     # Cancellation can take the sum below the Cauchy-Schwarz bound, and even below zero.

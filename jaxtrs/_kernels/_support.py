@@ -1,0 +1,65 @@
+"""What a kernel can hold. Compiling fails on anything else, so only what is tested is listed."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+_LONGEST_SUM = 4095  # XLA hands longer ones to a library, as it does products of two matrices
+_LARGEST_ARRAY = 2**15  # beyond this, several cores are of more use
+_NEWEST_JAX = (0, 12)
+_DTYPES = frozenset({"bool", "int32", "int64", "uint32", "float32", "float64"})
+_SUMS = frozenset({"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"})
+_OPERATIONS = _SUMS | frozenset(
+    """
+    abs add add_any and atan2 clamp convert_element_type cos div eq erf exp expm1 ge gt integer_pow
+    is_finite le log log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n sign sin
+    sqrt square stop_gradient sub tanh
+    argmax dot_general reduce
+    broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad reshape rev
+    slice split squeeze stack transpose unstack
+    closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit one_kernel platform_index
+    scan while xla_metadata_call
+    """.split()  # noqa: SIM905
+)
+
+
+def is_tested() -> bool:
+    return jax.__version_info__[:2] <= _NEWEST_JAX
+
+
+def fits(equation: JaxprEqn, largest: int = _LARGEST_ARRAY) -> bool:
+    """Whether the equation, and all within it, can be part of a kernel."""
+    supported = all(_is_supported(part, largest) for part in _walk(equation))
+    return supported and not equation.effects and is_tested()
+
+
+def is_small(array: Any, largest: int = _LARGEST_ARRAY) -> bool:
+    # An exported program may have sizes that are symbols.
+    plain = str(getattr(array, "dtype", "")) in _DTYPES and isinstance(array.size, int)
+    return plain and 0 < array.size <= largest and array.sharding.mesh.empty
+
+
+def _walk(within: Any) -> Iterator[JaxprEqn]:
+    if isinstance(within, JaxprEqn):
+        yield within
+        yield from _walk(tuple(within.params.values()))
+    elif isinstance(within, Jaxpr | ClosedJaxpr):
+        yield from _walk(tuple(within.eqns))
+    elif isinstance(within, tuple):
+        for part in within:
+            yield from _walk(part)
+
+
+def _is_supported(equation: JaxprEqn, largest: int) -> bool:
+    name = equation.primitive.name
+    arrays: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if name not in _OPERATIONS or not all(is_small(array, largest) for array in arrays):
+        return False
+    if name == "dot_general":
+        (summed, _), (stacked, _) = equation.params["dimension_numbers"]
+        terms = math.prod(arrays[0].shape[axis] for axis in summed)
+        return not stacked and terms <= _LONGEST_SUM and terms in (arrays[0].size, arrays[1].size)
+    return name not in _SUMS or arrays[0].size <= _LONGEST_SUM
