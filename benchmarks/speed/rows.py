@@ -1,5 +1,6 @@
 """The measurements. Each returns seconds, or floats of scratch, by solver."""
 
+import random
 import time
 from collections.abc import Callable
 from functools import partial
@@ -22,9 +23,11 @@ _MOST_STEPS = 2048
 def interleaved(tasks: dict[Any, Callable[[], Any]], seconds: float) -> dict[Any, float]:
     """The best time of each, taking turns so that a slow spell of the machine hits all alike."""
     best, rounds, deadline = dict.fromkeys(tasks, np.inf), 0, time.perf_counter() + seconds
-    while rounds < 2 or time.perf_counter() < deadline:
+    # In a fixed order, one would always follow SciPy, whose BLAS threads go on spinning.
+    shuffled = random.Random(0).sample
+    while rounds < 3 or time.perf_counter() < deadline:
         rounds += 1
-        for name, task in tasks.items():
+        for name, task in shuffled(list(tasks.items()), len(tasks)):
             started = time.perf_counter()
             task()
             best[name] = min(best[name], time.perf_counter() - started)
@@ -43,7 +46,7 @@ def step(problem: Problem, steps: int, names: list[str], *, passes: bool = False
     timed: dict[Any, Callable[[], Any]] = {key: partial(counted, key) for key in tasks}
     if passes:
         timed["passes"] = _two_passes(problem.x0, 20)
-    best = interleaved(timed, 2.0)
+    best = interleaved(timed, 10.0)
     seconds = {n: (best[n, steps] - best[n, 1]) / (taken[n, steps] - taken[n, 1]) for n in names}
     return {
         "seconds": seconds,
@@ -68,7 +71,7 @@ def fit(problem: Problem, steps: int) -> Figures:
     target *= 1 + 100 * float(jnp.finfo(jnp.result_type(float)).eps)
     needed = {name: _fewest(lambda k, name=name: loss(name, k) <= target, steps) for name in NAMES}
     tasks = {name: partial(solvers[name].run, k) for name, k in needed.items() if k}
-    return {"seconds": dict.fromkeys(NAMES, np.inf) | interleaved(tasks, 3.0), "steps": needed}
+    return {"seconds": dict.fromkeys(NAMES, np.inf) | interleaved(tasks, 15.0), "steps": needed}
 
 
 def compiling(n: int, memory: int) -> Figures:
