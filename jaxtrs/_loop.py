@@ -13,7 +13,7 @@ from jaxtrs import _vectors as vectors
 from jaxtrs import _watch
 from jaxtrs._control import most
 from jaxtrs._implicit import differentiable
-from jaxtrs._kernels import apart, in_kernels, one_kernel
+from jaxtrs._kernels import in_kernels, is_light, one_kernel
 from jaxtrs._layout import Layout
 from jaxtrs._options import Options, coarsest_eps
 from jaxtrs._result import History, Result, make_result
@@ -24,6 +24,7 @@ from jaxtrs._step.bounds import Box
 from jaxtrs._step.state import Point, Run, Settings, make_point
 from jaxtrs._tracing import Traced
 from jaxtrs._trees import static_field
+from jaxtrs._vectors import Vector
 
 _PROGRAMS_KEPT = 32
 
@@ -67,7 +68,8 @@ def _compiled(*key: Any) -> Callable[[Task], Result]:
 def _solve(task: Task) -> Result:
     # The loop is never differentiated: derivatives are attached to its answer.
     frozen = jax.tree.map(lax.stop_gradient, task)
-    settings, run, history, point, status = one_kernel(_search, in_turn=True)(frozen)
+    search = one_kernel(_search, in_turn=is_light(task.objective.program.jaxpr))
+    settings, run, history, point, status = search(frozen)
     x0 = task.layout.join(task.x0) if task.previous is None else point.x
     box = task.options.box(task.layout)
     point = differentiable(task.objective, box, x0, frozen.layout, run, point, status)
@@ -101,10 +103,8 @@ def _iterate(task: Task, settings: Settings, run: Run) -> tuple[Run, History | N
     def step(carry: _Carry) -> _Carry:
         before, history, bar = carry
         trial = averaging.ask(settings, before)
-        # Or XLA would repeat the end of the gradient in each kernel that uses it.
-        value, grad, aux = apart(task.objective)(task.layout.cut(trial.x))
-        grad = task.layout.join_gradient(grad)
-        run, judgement = averaging.tell(settings, before, trial, value, grad, aux)
+        evaluation = _evaluate_apart(task, before, trial.x)
+        run, judgement = averaging.tell(settings, before, trial, *evaluation)
         latest = _watch.entry(run, judgement)
         if task.callback is not None:
             stop = run.live & _watch.ask_callback(task.callback, task.layout, run, latest)
@@ -128,3 +128,17 @@ def _iterate(task: Task, settings: Settings, run: Run) -> tuple[Run, History | N
     if bar is not None:
         _watch.update_bar(bar, run, close=True)
     return run, history
+
+
+def _evaluate_apart(task: Task, run: Run, x: Vector) -> tuple[Array, Vector, Any]:
+    """Evaluate in a branch, or XLA repeats the end of the gradient for each kernel that uses it."""
+
+    def evaluate(leaves: list[Array]) -> tuple[Array, list[Array], Any]:
+        value, grad, aux = task.objective(leaves)
+        return value.astype(run.radius.dtype), grad, aux
+
+    def never(leaves: list[Array]) -> tuple[Array, list[Array], Any]:
+        return run.radius, leaves, run.here.aux
+
+    value, grad, aux = lax.cond(most(run.live), evaluate, never, task.layout.cut(x))
+    return value, task.layout.join_gradient(grad), aux

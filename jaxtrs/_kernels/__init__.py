@@ -10,10 +10,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Literal
 
 from jaxtrs._kernels import _call, _stages, _support
+from jaxtrs._kernels._support import is_light
+
+__all__ = ["in_kernels", "is_light", "one_kernel"]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -29,7 +32,8 @@ def one_kernel(function: F, *, otherwise: F | None = None, in_turn: bool = False
         leaves, structure = jax.tree.flatten(arguments)
         if not all(_support.is_small(jax.typeof(leaf)) for leaf in leaves):
             return (otherwise or function)(*arguments)
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        # A new function each time, or JAX would keep every program that it has seen.
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
         count = len(closed.consts)
 
         def traced(*inputs: Array) -> list[Array]:
@@ -63,21 +67,6 @@ def in_kernels(function: F) -> F:
             outputs = _call.call(run, run, inputs, types) if small else run(*inputs)
             values.update(zip(stage.outvars, outputs, strict=True))
         outputs = [v.val if isinstance(v, Literal) else values[v] for v in closed.jaxpr.outvars]
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return cast(F, call)
-
-
-def apart(function: F) -> F:
-    """`function`, never fused with the work around it. A branch would do, but uses one core."""
-
-    def call(*arguments: Any) -> Any:
-        closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-        if closed.effects or not _support.is_tested():
-            outputs = run(closed.consts)
-        else:
-            outputs = lax.platform_dependent(closed.consts, cpu=_call.uninlined(run), default=run)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return cast(F, call)

@@ -28,28 +28,28 @@ def call(
     return _choice.bind(*inputs, fused=fused, plain=plain, types=tuple(types), in_turn=in_turn)
 
 
-def uninlined(function: Flat, **marks: str) -> Flat:
+def _marked(function: Flat, types: Sequence[Any], *inputs: Array) -> Sequence[Array]:
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    return xla_metadata_call(function, inlineable="false", **marks)
-
-
-def _marked(function: Flat, types: Sequence[Any], *inputs: Array) -> Sequence[Array]:
     def guarded(*inputs: Array) -> Sequence[Array]:
-        # The emitter cannot take an unused argument, nor an operation split between threads.
-        # This condition always holds, but uses them all, and XLA splits nothing in a branch.
+        # The emitter cannot take an unused argument, nor a last operation that is split between
+        # threads. This condition always holds, but it uses them all, and is itself the last.
         firsts = sum(jnp.ravel(leaf)[0].astype(jnp.float32) for leaf in inputs)
         blank = [jnp.zeros(kind.shape, kind.dtype) for kind in types]
         return lax.cond(~(jnp.abs(firsts) < -1), function, lambda *_: blank, *inputs)
 
-    return uninlined(guarded, xla_cpu_small_call="true")(*inputs)
+    kernel = xla_metadata_call(guarded, xla_cpu_small_call="true", inlineable="false")
+    # Without the barrier, XLA would copy constant arguments into the call, and leave them unused.
+    return kernel(*lax.optimization_barrier(inputs))
 
 
 def _lower_for_cpu(
     context: Any, *inputs: Any, fused: Flat, plain: Flat, types: Any, in_turn: bool
 ) -> Any:
-    # With several devices, XLA may add communication to any operation.
-    if getattr(context.module_context.axis_context, "num_devices", None) != 1:
+    # With several devices, XLA may add communication to any operation. An export may meet any XLA.
+    module = context.module_context
+    alone = getattr(module.axis_context, "num_devices", None) == 1
+    if not alone or module.lowering_parameters.for_export:
         return mlir.lower_fun(plain)(context, *inputs)
     function = fused if _within_kernel.get() else partial(_marked, fused, types)
     token = _within_kernel.set(True)

@@ -1,6 +1,8 @@
 """What a kernel can hold. Compiling fails on anything else, so only what is tested is listed."""
 
 import math
+import os
+import platform
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +11,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 _LONGEST_SUM = 4095  # XLA hands longer ones to a library, as it does products of two matrices
 _LARGEST_ARRAY = 2**15  # beyond this, several cores are of more use
-_NEWEST_JAX = (0, 12)
+_LARGEST_IN_TURN = 128
+_NEWEST_JAX = (0, 12, 1)
 _DTYPES = frozenset({"bool", "int32", "int64", "uint32", "float32", "float64"})
 _SUMS = frozenset({"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"})
 _OPERATIONS = _SUMS | frozenset(
@@ -21,13 +24,19 @@ _OPERATIONS = _SUMS | frozenset(
     broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad reshape rev
     slice split squeeze stack transpose unstack
     closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit one_kernel platform_index
-    scan while xla_metadata_call
+    scan while
     """.split()  # noqa: SIM905
 )
 
 
 def is_tested() -> bool:
-    return jax.__version_info__[:2] <= _NEWEST_JAX
+    known = jax.__version_info__[:3] <= _NEWEST_JAX and platform.machine() == "x86_64"
+    return known and os.environ.get("JAXTRS_KERNELS") != "0"
+
+
+def is_light(jaxpr: Jaxpr) -> bool:
+    """Whether a batch of these is better done in turn on one core than together on all."""
+    return all(fits(equation, _LARGEST_IN_TURN) for equation in jaxpr.eqns)
 
 
 def fits(equation: JaxprEqn, largest: int = _LARGEST_ARRAY) -> bool:
@@ -58,8 +67,11 @@ def _is_supported(equation: JaxprEqn, largest: int) -> bool:
     arrays: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     if name not in _OPERATIONS or not all(is_small(array, largest) for array in arrays):
         return False
+    if name == "while":
+        return len(equation.outvars) > 1  # or its last operation might be split between threads
     if name == "dot_general":
         (summed, _), (stacked, _) = equation.params["dimension_numbers"]
         terms = math.prod(arrays[0].shape[axis] for axis in summed)
         return not stacked and terms <= _LONGEST_SUM and terms in (arrays[0].size, arrays[1].size)
-    return name not in _SUMS or arrays[0].size <= _LONGEST_SUM
+    is_sum = name in _SUMS or (name == "reduce" and len(equation.outvars) == 1)
+    return not is_sum or arrays[0].size <= _LONGEST_SUM

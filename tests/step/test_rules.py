@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxtrs import Status, minimize
+from jaxtrs._step.rules import RULES, Rules
 from jaxtrs.problems import rosenbrock
 from tests.oracles import positive_definite
 
@@ -29,6 +30,32 @@ def solve(relative=0.0, absolute=0.0, failures=0.0, noise=0.0):
 
 def test_gradient_errors_twice_the_size_of_the_gradient():
     assert solve(relative=2.0)[1] < 1e-14
+
+
+def test_leaps_follow_a_valley_that_inaccurate_gradients_zigzag_down(monkeypatch):
+    def value_and_wrong_gradient(x):
+        value, g = jax.value_and_grad(lambda x: stiffness @ x**2)(x)
+        bits = jax.lax.bitcast_convert_type(x, jnp.uint32).sum(dtype=jnp.uint32)
+        error = jax.random.normal(jax.random.key(bits), x.shape)
+        return value, g + 2 * jnp.linalg.norm(g) / jnp.linalg.norm(error) * error
+
+    stiffness = np.geomspace(1, 1e3, 100)
+    monkeypatch.setitem(RULES, "no leaps", Rules(leaps=False))
+    leaping, plodding = (
+        minimize(value_and_wrong_gradient, jnp.ones(100), jac=True, maxiter=3000, rules=rules).fun
+        for rules in ("default", "no leaps")
+    )
+    assert leaping < 1e-2 * plodding
+
+
+def test_float32_recovers_from_a_stall_on_variables_of_very_different_sizes():
+    t, truth = np.linspace(77, 760, 14, dtype=np.float32), np.array([240, 5.5e-4])
+    seen = (truth[0] * (1 - np.exp(-truth[1] * t))).astype(np.float32)
+    result = minimize(
+        lambda b: jnp.sum((b[0] * (1 - jnp.exp(-b[1] * t)) - seen) ** 2),
+        jnp.array([500, 1e-4], jnp.float32),
+    )
+    assert np.asarray(result.x) == pytest.approx(truth, rel=1e-2)
 
 
 def test_a_third_of_the_evaluations_fail():
