@@ -93,7 +93,7 @@ def test_arguments_that_are_constant_or_unused():
 def stages(long, short):
     for _ in range(2):
         for _ in range(8):
-            short = jnp.cos(short) + jnp.arange(3)
+            short = jnp.cos(short) + jnp.arange(3) + jnp.sort(jnp.arange(5000.0))[1]
         long = jnp.sin(long * short[0])
         short += jnp.sum(long)
     return long, short, 1.5

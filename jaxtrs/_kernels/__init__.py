@@ -55,7 +55,7 @@ def one_kernel(function: F, *, otherwise: F | None = None, in_turn: bool = False
 
 
 def in_kernels(function: F) -> F:
-    """`function`, with the small work between its passes over long vectors gathered in kernels."""
+    """A pure `function`, with the small work between its long passes gathered in kernels."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Sorting a program into stages, which by turns work on small arrays alone and on any."""
+"""Sorting a pure program into stages, which by turns work on small arrays alone and on any."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -16,12 +16,10 @@ def split(jaxpr: Jaxpr) -> Iterator[tuple[Jaxpr, bool]]:
     """Each stage as a program, in order, and whether it should be a kernel."""
     stages = _assign(jaxpr)
     for number, equations in sorted(stages.items()):
+        later = [e for other, those in stages.items() if other > number for e in those]
         made = _variables(v for e in equations for v in e.outvars)
-        later = [
-            v for other, those in stages.items() if other > number for e in those for v in e.invars
-        ]
-        wanted = _variables([*later, *jaxpr.outvars])
-        inputs = [v for v in _variables(v for e in equations for v in e.invars) if v not in made]
+        wanted = _read_by(later) | _variables(jaxpr.outvars)
+        inputs = [v for v in _read_by(equations) if v not in made]
         outputs = [v for v in made if v in wanted]
         stage = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
         worthwhile = len(equations) >= _FEWEST_EQUATIONS and inputs and outputs
@@ -31,13 +29,13 @@ def split(jaxpr: Jaxpr) -> Iterator[tuple[Jaxpr, bool]]:
 def _assign(jaxpr: Jaxpr) -> dict[int, list[JaxprEqn]]:
     """Put each equation in the first stage that it can be in. The even stages are the small."""
     stage_of = dict.fromkeys(jaxpr.constvars, 0)
-    numbers: list[int | None] = []
+    numbers: list[int | None] = []  # None for a small constant
     for equation in jaxpr.eqns:
-        ready = max(
-            (stage_of[v] for v in _variables(equation.invars) if v in stage_of), default=None
-        )
+        small = _support.fits(equation, _LARGEST_ARRAY)
+        waits = [stage_of[v] for v in _read_by([equation]) if v in stage_of]
+        ready = max(waits, default=None if small else 0)
         if ready is not None:
-            ready += (ready % 2 == 0) != _support.fits(equation, _LARGEST_ARRAY)
+            ready += (ready % 2 == 0) != small
             stage_of.update(dict.fromkeys(equation.outvars, ready))
         numbers.append(ready)
 
@@ -49,9 +47,13 @@ def _assign(jaxpr: Jaxpr) -> dict[int, list[JaxprEqn]]:
         users = set().union(*(needs[v] for v in equation.outvars))
         for stage in users if number is None or not users else [number]:
             stages[stage].append(equation)
-            for v in _variables(equation.invars):
+            for v in _read_by([equation]):
                 needs[v].add(stage)
     return {number: equations[::-1] for number, equations in stages.items()}
+
+
+def _read_by(equations: Iterable[JaxprEqn]) -> dict[Var, None]:
+    return _variables(v for equation in equations for v in equation.invars)
 
 
 def _variables(atoms: Iterable[Any]) -> dict[Var, None]:
