@@ -28,10 +28,10 @@ def square(P: Array) -> Array:
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """matrix⁻¹ · right, with pivoting."""
+    """matrix⁻¹ · right, for W⁻¹ or a matrix like it: [[positive, K], [Kᵀ, negative]]."""
     if len(matrix) > _LARGEST_BY_HAND:
         return _factorise(matrix, right)
-    return one_kernel(_eliminate, otherwise=_factorise)(matrix, right)
+    return one_kernel(_eliminate)(matrix, right)
 
 
 def _factorise(matrix: Array, right: Array) -> Array:
@@ -46,21 +46,29 @@ def _factorise(matrix: Array, right: Array) -> Array:
 
 
 def _eliminate(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan elimination, for a kernel cannot call LAPACK."""
-    order = len(matrix)
-    rows = jnp.arange(order, dtype=jnp.int32)
+    """Gauss-Jordan elimination, of a pair's s and z at a time.
+
+    That repeats the BFGS updates in their order, so there is no need to search for pivots. Each
+    is [[a, b], [c, d]] with a ≥ 0 > d and b = c, whose determinant cannot cancel.
+    """
+    (order, count), limit = right.shape, len(matrix) // 2
     take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
-    def clear_column(j: Array, M: Array) -> Array:
-        column = take(M, j, axis=1)
-        pivot = lax.argmax(jnp.where(rows >= j, jnp.abs(column), -1), 0, jnp.int32)
-        row = take(M, pivot) / take(column, pivot)
-        column = jnp.where(rows == pivot, take(column, j), column)
-        return put(put(M, take(M, j), pivot) - jnp.outer(column, row), row, j)
+    def clear_pair(i: Array, M: Array) -> Array:
+        j = i + limit
+        s, z = take(M, i), take(M, j)
+        a, b, c, d = take(s, i), take(s, j), take(z, i), take(z, j)
+        unit = 1 / (abs(a) + abs(b) + abs(d))  # against overflow
+        per = 1 / (unit * a * d - unit * b * c)
+        a, b, c, d = (unit * entry * per for entry in (a, b, c, d))
+        s, z = d * s - b * z, a * z - c * s
+        M = M - jnp.outer(take(M, i, axis=1), s) - jnp.outer(take(M, j, axis=1), z)
+        return put(put(M, s, i), z, j)
 
-    M = lax.fori_loop(jnp.int32(0), jnp.int32(order), clear_column, jnp.hstack([matrix, right]))
-    return M[:, order:]
+    # Rows that fill whole vector registers are several times as fast.
+    M = jnp.pad(jnp.hstack([matrix, right]), ((0, 0), (0, -(order + count) % 8)))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(limit), clear_pair, M)[:, order : order + count]
 
 
 def W_inverse(memory: Memory) -> Array:
@@ -72,7 +80,7 @@ def W_inverse(memory: Memory) -> Array:
 def solve_unshifted(memory: Memory, u: Array) -> Array:
     """(W⁻¹ − P)⁻¹u. That matrix is −[[0, R], [Rᵀ, E + C]], so R⁻¹ is all it takes."""
     v2 = -matmul(memory.R_inverse, u[0])
-    v1 = -matmul(memory.R_inverse.T, u[1] + matmul(jnp.diag(_E(memory)) + memory.P[1, :, 1], v2))
+    v1 = -matmul(u[1] + _E(memory) * v2 + matmul(memory.P[1, :, 1], v2), memory.R_inverse)
     return jnp.stack([v1, v2])
 
 

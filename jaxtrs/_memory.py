@@ -147,10 +147,8 @@ def combine(memory: Memory, weights: Array) -> Vector:
 def _by_slot(memory: Memory, weights: Array) -> Array:
     """A weight for each column of V, in the ring's order, with zeros where there is none."""
     padded = jnp.pad(jnp.where(memory.filled[None], weights, 0), ((0, 0), (0, 1)))
-    pair_in_slot = (jnp.arange(memory.limit + 1, dtype=jnp.int32) - memory.oldest) % (
-        memory.limit + 1
-    )
-    return _take(padded, pair_in_slot, 1)
+    pairs = jnp.arange(memory.limit + 1, dtype=jnp.int32) - memory.oldest
+    return _take(padded, jnp.where(pairs < 0, pairs + memory.limit + 1, pairs), 1)
 
 
 def gram(memory: Memory, keep: Vector | None = None) -> Array:
@@ -182,7 +180,8 @@ def update(
     """
     keep = pair.sound & wanted
     case = jnp.where(keep, jnp.where(memory.held < memory.limit, _APPEND, _REPLACE), _SKIP)
-    memory = _apply(case, _store(memory, memory.limit, pair, keep), pair, g, shortcut)
+    memory = _store(memory, memory.limit, pair, keep)
+    memory = _apply(case, memory, memory.limit - 1, pair, g, shortcut)
     return memory._replace(
         anchor=jnp.where(
             moved, jnp.where(keep, memory.limit - 1, -1), memory.anchor - jnp.int32(keep)
@@ -199,71 +198,79 @@ def amend(memory: Memory, change: Vector, g: Vector) -> Memory:
     pair = make_pair(vectors.times(s_norm, s), vectors.add(change, z, memory.anchor_z_norm))
     keep = pair.sound & (memory.anchor >= 0)
     memory = _store(memory, jnp.where(keep, anchor, memory.limit), pair, keep)
-    memory = _apply(jnp.where(keep, _AMEND, _SKIP), memory, pair, g, None)
+    memory = _apply(jnp.where(keep, _AMEND, _SKIP), memory, anchor, pair, g, None)
     # A pair that missed one amendment would be wrong by it after the next.
     return memory._replace(
         anchor=jnp.where(keep, anchor, -1), anchor_z_norm=jnp.where(keep, pair.z_norm, 0)
     )
 
 
-class _Room(NamedTuple):
-    """The small matrices, ready for a pair to be entered."""
+class _Entry(NamedTuple):
+    """What a pair brings to the small matrices. Until a case is chosen, the spare slot is last."""
 
-    memory: Memory
-    place: Array  # which pair it is to be; negative for none
-    shift: Array  # whether the others have moved up by one
+    place: Array | int  # which pair it is to be
+    column: Array  # Vᵀs and Vᵀz
+    u: Array
+    alpha: Array
+
+    def cut(self, pairs: slice) -> "_Entry":
+        return self._replace(column=self.column[:, pairs], u=self.u[:, pairs])
 
 
-def _skip(memory: Memory) -> _Room:
-    return _Room(memory, jnp.int32(-1), jnp.bool_(False))
+def _skip(memory: Memory, entry: _Entry) -> tuple[Memory, _Entry]:
+    """Only u changes: what is in the pair's place is entered again."""
+    memory, place = _cleared(memory), entry.place
+    return memory, _Entry(place, memory.P[..., place], entry.u[:, :-1], memory.alphas[place])
 
 
-def _case_1(memory: Memory) -> _Room:
+def _case_1(memory: Memory, entry: _Entry) -> tuple[Memory, _Entry]:
     """The gradient has a new estimate: amend the pair that ends at the current point."""
-    return _Room(memory, memory.anchor, jnp.bool_(False))
+    return memory, entry.cut(slice(-1))
 
 
-def _case_2(memory: Memory) -> _Room:
+def _case_2(memory: Memory, entry: _Entry) -> tuple[Memory, _Entry]:
     """There is room: what the new pair pushes out is padding."""
-    return _case_3(memory._replace(held=memory.held + 1))
+    return _case_3(_cleared(memory)._replace(held=memory.held + 1), entry)
 
 
-def _case_3(memory: Memory) -> _Room:
+def _case_3(memory: Memory, entry: _Entry) -> tuple[Memory, _Entry]:
     """Drop the oldest pair, and append the new one."""
     # R is triangular, so cutting its inverse gives the inverse of what is left.
-    R_inverse = jnp.pad(memory.R_inverse[1:, 1:], (0, 1))
-    last = jnp.arange(memory.limit, dtype=jnp.int32) == memory.limit - 1
-    shifted = memory._replace(
+    identity = jnp.eye(memory.limit, dtype=memory.P.dtype)
+    memory = memory._replace(
         P=jnp.pad(memory.P[:, 1:, :, 1:], ((0, 0), (0, 1), (0, 0), (0, 1))),
-        R_inverse=jnp.where(jnp.outer(last, last), 1, R_inverse),
+        R_inverse=lax.dynamic_update_slice(identity, memory.R_inverse[1:, 1:], (0, 0)),
+        alphas=jnp.pad(memory.alphas[1:], (0, 1)),
+        oldest=memory.slot(1),
     )
-    return _Room(shifted, jnp.int32(memory.limit - 1), jnp.bool_(True))
+    return memory, entry.cut(slice(1, None))
 
 
 _BRANCHES = (_skip, _case_1, _case_2, _case_3)
 _SKIP, _AMEND, _APPEND, _REPLACE = range(4)
 
 
-def _enter(room: _Room, column: Array, u: Array, alpha: Array) -> Memory:
-    """Set one pair's rows and columns. `column` (Vᵀs, Vᵀz) and u have the spare slot last."""
-    memory, place, shift = room
-    pairs = jnp.arange(memory.limit, dtype=jnp.int32)
-    here = pairs == place
-    column, u = vectors.select(shift, (column[:, 1:], u[:, 1:]), (column[:, :-1], u[:, :-1]))
-    alphas = jnp.where(shift, jnp.pad(memory.alphas[1:], (0, 1)), memory.alphas)
-    P = jnp.where(here[None, None, None, :], column[:, :, :, None], memory.P)
-    P = jnp.where(here[None, :, None, None], column.transpose(2, 0, 1)[:, None], P)
+def _cleared(memory: Memory) -> Memory:
+    blank = 0.0, jnp.eye(memory.limit, dtype=memory.P.dtype)
+    P, R_inverse = vectors.select(memory.held == 0, blank, (memory.P, memory.R_inverse))
+    return memory._replace(P=P, R_inverse=R_inverse)
+
+
+def _enter(case: Array, memory: Memory, entry: _Entry) -> Memory:
+    """Make room as the case says, and set one pair's rows and columns."""
+    # V goes round the switch, because a branch would copy it.
+    small, (_, column, u, alpha) = lax.switch(case, _BRANCHES, memory._replace(V=None), entry)
+    place, pairs = entry.place, jnp.arange(memory.limit, dtype=jnp.int32)
+    P = lax.dynamic_update_index_in_dim(small.P, column, place, 3)
     # One column of R changes: the Sherman-Morrison formula.
-    w = vectors.matmul(memory.R_inverse, jnp.where(pairs <= place, column[0, :, 1], 0))
-    change = jnp.outer(jnp.where(here, w - 1, w), memory.R_inverse[place] / w[place])
-    R_inverse = memory.R_inverse - jnp.where(place < 0, 0, change)
-    held = jnp.outer(memory.filled, memory.filled)
-    return memory._replace(
-        P=jnp.where(held[None, :, None], P, 0),
-        R_inverse=jnp.where(held, R_inverse, jnp.eye(memory.limit, dtype=P.dtype)),
+    w = vectors.matmul(small.R_inverse, jnp.where(pairs <= place, column[0, :, 1], 0))
+    row = jnp.where(case == _SKIP, 0, small.R_inverse[place] / w[place])
+    return small._replace(
+        V=memory.V,
+        P=lax.dynamic_update_index_in_dim(P, column.transpose(2, 0, 1), place, 1),
+        R_inverse=small.R_inverse - jnp.outer(jnp.where(pairs == place, w - 1, w), row),
         u=u,
-        alphas=jnp.where(here, alpha, alphas),
-        oldest=memory.slot(shift.astype(jnp.int32)),
+        alphas=jnp.where(pairs == place, alpha, small.alphas),
     )
 
 
@@ -273,7 +280,9 @@ def _store(memory: Memory, where: Array | int, pair: Pair, keep: Array) -> Memor
     return memory._replace(V=_basis.write(memory.V, memory.slot(where), *rows))
 
 
-def _apply(case: Array, memory: Memory, pair: Pair, g: Vector, known: Shortcut | None) -> Memory:
+def _apply(
+    case: Array, memory: Memory, place: Array | int, pair: Pair, g: Vector, known: Shortcut | None
+) -> Memory:
     u = _products(memory, g)
     if known is None:
         column = jnp.stack([_products(memory, pair.s), _products(memory, pair.z)], axis=-1)
@@ -287,9 +296,7 @@ def _apply(case: Array, memory: Memory, pair: Pair, g: Vector, known: Shortcut |
             ],
             axis=1,
         )
-    # V goes round the switch, because a branch would copy it.
-    room = lax.switch(case, _BRANCHES, memory._replace(V=None))
-    return _enter(room, column, u, pair.alpha)._replace(V=memory.V)
+    return _enter(case, memory, _Entry(place, column, u, pair.alpha))
 
 
 def _own_products(pair: Pair) -> Array:

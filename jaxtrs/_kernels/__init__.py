@@ -21,17 +21,17 @@ __all__ = ["in_kernels", "is_light", "one_kernel"]
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def one_kernel(function: F, *, otherwise: F | None = None, in_turn: bool = False) -> F:
+def one_kernel(function: F, *, in_turn: bool = False) -> F:
     """`function` as one kernel, if all of it can be.
 
-    If not, it is compiled as usual, or `otherwise` is. The same goes under `vmap`, unless the
-    members are to go through the kernel `in_turn`.
+    If not, it is compiled as usual. The same goes under `vmap`, unless the members are to go
+    through the kernel `in_turn`.
     """
 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         if not all(_support.is_small(jax.typeof(leaf)) for leaf in leaves):
-            return (otherwise or function)(*arguments)
+            return function(*arguments)
         # A new function each time, or JAX would keep every program that it has seen.
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
         count = len(closed.consts)
@@ -39,16 +39,11 @@ def one_kernel(function: F, *, otherwise: F | None = None, in_turn: bool = False
         def traced(*inputs: Array) -> list[Array]:
             return jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
 
-        def plain(*inputs: Array) -> list[Array]:
-            if otherwise is None:
-                return traced(*inputs)
-            return jax.tree.leaves(otherwise(*jax.tree.unflatten(structure, inputs[count:])))
-
         inputs = *closed.consts, *leaves
         if all(map(_support.fits, closed.eqns)):
-            outputs = _call.call(traced, plain, inputs, closed.out_avals, in_turn)
+            outputs = _call.call(traced, traced, inputs, closed.out_avals, in_turn)
         else:
-            outputs = plain(*inputs)
+            outputs = traced(*inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return cast(F, call)

@@ -110,7 +110,7 @@ def _search_all(
 def _factorise(
     W_inverse: Array, P: Array, u: Array, multiplier: Array, derivative: bool = True
 ) -> Probe:
-    # D is indefinite, so it takes LU. The brackets matter: equal blocks must cancel exactly.
+    # The brackets matter: equal blocks must cancel exactly.
     D = (W_inverse - _hessian.square(P)) + multiplier * W_inverse
     if not derivative:
         return _probe(multiplier, P, u, _hessian.solve(D, u.reshape(-1, 1)).reshape(u.shape))
