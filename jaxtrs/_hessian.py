@@ -19,7 +19,7 @@ from jaxtrs._kernels import one_kernel
 from jaxtrs._memory import Memory
 from jaxtrs._vectors import Vector, matmul
 
-_LARGEST_BY_HAND = 32  # beyond this order, LAPACK is worth leaving the kernel for
+_LARGEST_BY_HAND = 64  # beyond this order, LAPACK is faster
 
 
 def square(P: Array) -> Array:

@@ -44,6 +44,31 @@ def test_a_long_run_of_all_four_branches(n, limit):
     assert seen == {"skip", "case 1", "case 1, older pair", "case 2", "case 3"}
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_forgotten_pairs_leave_no_trace_whether_or_not_the_next_is_kept(sign):
+    *old, (s, z), last = random_pairs(np.random.default_rng(0), 12, 7)
+    memory, g = _memory.empty(jnp.zeros(12), 4), np.ones(12)
+    for pair in old:
+        memory = update(memory, *pair, g, True)
+    memory = update(update(_memory.forget(memory, True), s, sign * z, g, True), *last, g, True)
+    H = bfgs([(s, z), last] if sign > 0 else [last])
+    assert relative_error(dense(memory), H) < 1e-12
+    assert relative_error(inverse_times(memory, g), np.linalg.solve(H, g)) < 1e-12
+
+
+@pytest.mark.parametrize("limit", [1, 10, 32, 33])
+@pytest.mark.parametrize(("shift", "size"), [(0, 1), (1e-9, 1), (1, 1e200), (1, 1e-200)])
+def test_the_small_system_against_numpy(limit, shift, size):
+    rng = np.random.default_rng(limit)
+    memory = _memory.empty(jnp.zeros(12), limit)
+    for s, z in random_pairs(rng, 12, max(limit - 2, 1), condition=100):
+        memory = update(memory, s, z, s, True)
+    W_inverse, right = _hessian.W_inverse(memory), rng.normal(size=(2 * limit, 3))
+    D = (W_inverse - _hessian.square(memory.P)) + shift * W_inverse
+    found = jax.jit(_hessian.solve)(size * D, right)
+    assert relative_error(size * found, np.linalg.solve(D, right)) < 1e-11
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_pair_that_is_not_finite_leaves_no_trace(bad):
     [(s, z)], g = random_pairs(np.random.default_rng(0), 12, 1), np.ones(12)

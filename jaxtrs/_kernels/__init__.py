@@ -29,7 +29,7 @@ def one_kernel(function: F, *, in_turn: bool = False) -> F:
     """
 
     def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
+        leaves = jax.tree.leaves(arguments)
         if not all(_support.is_small(jax.typeof(leaf)) for leaf in leaves):
             return function(*arguments)
         # A new function each time, or JAX would keep every program that it has seen.
@@ -41,7 +41,7 @@ def one_kernel(function: F, *, in_turn: bool = False) -> F:
 
         inputs = *closed.consts, *leaves
         if all(map(_support.fits, closed.eqns)):
-            outputs = _call.call(traced, traced, inputs, closed.out_avals, in_turn)
+            outputs = _call.call(traced, inputs, closed.out_avals, in_turn)
         else:
             outputs = traced(*inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
@@ -59,7 +59,7 @@ def in_kernels(function: F) -> F:
         for stage, small in _stages.split(closed.jaxpr):
             run = functools.partial(jax.core.eval_jaxpr, stage, ())
             inputs, types = [values[v] for v in stage.invars], [v.aval for v in stage.outvars]
-            outputs = _call.call(run, run, inputs, types) if small else run(*inputs)
+            outputs = _call.call(run, inputs, types) if small else run(*inputs)
             values.update(zip(stage.outvars, outputs, strict=True))
         outputs = [v.val if isinstance(v, Literal) else values[v] for v in closed.jaxpr.outvars]
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

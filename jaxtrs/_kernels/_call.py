@@ -22,9 +22,14 @@ _within_kernel = ContextVar("within_kernel", default=False)
 
 
 def call(
-    fused: Flat, plain: Flat, inputs: Sequence[Any], types: Sequence[Any], in_turn: bool = False
+    fused: Flat,
+    inputs: Sequence[Any],
+    types: Sequence[Any],
+    in_turn: bool = False,
+    plain: Flat | None = None,
 ) -> Sequence[Array]:
-    """`fused(*inputs)` as a kernel where there can be one, and otherwise `plain(*inputs)`."""
+    """`fused(*inputs)`, as a kernel where there can be one. Elsewhere `plain` may stand in."""
+    plain = plain or fused
     return _choice.bind(*inputs, fused=fused, plain=plain, types=tuple(types), in_turn=in_turn)
 
 
@@ -77,7 +82,7 @@ def _batch(
     plain = jax.vmap(choice["plain"], tuple(axes))
     if choice["in_turn"] and axis.size and all(jax.typeof(x).sharding.mesh.empty for x in inputs):
         types = tuple(ShapedArray((axis.size, *t.shape), t.dtype) for t in choice["types"])
-        outputs = call(in_turn, plain, inputs, types, in_turn=True)
+        outputs = call(in_turn, inputs, types, in_turn=True, plain=plain)
     else:
         outputs = plain(*inputs)
     return outputs, [0] * len(outputs)
