@@ -23,6 +23,7 @@ matmul = functools.partial(jnp.matmul, precision=FULL)
 each = jax.tree.map
 
 _RUN = 1024  # the most terms to add one after another
+_STRIPS = 8  # LLVM unrolls a sum of this many, and can then vectorise the loop around it
 
 
 def size(v: Vector) -> int:
@@ -112,10 +113,29 @@ def norm(v: Vector, unit: Array | None = None) -> Array:
 
 
 def _survey_block(terms: Sequence[Array], count: int) -> Sequence[Array]:
-    n = terms[0].size
     if any(map(on_mesh, terms)):
         return _reduce_together(terms, count, None)
     terms = [term.ravel() for term in terms]
+    # With few terms, the pass is short anyway, and not worth the time to compile a fold.
+    many = terms[0].size > _RUN and len(terms) > 2
+    return (_survey_folded if many else _survey_by_rows)(terms, count)
+
+
+def _survey_folded(terms: Sequence[Array], count: int) -> Sequence[Array]:
+    """Lay strips on top of each other first, which a CPU does several entries at a time."""
+    n = terms[0].size
+    length = n // _STRIPS
+    # Strips that lie near a multiple of a large power of two apart compete for the cache.
+    end = _STRIPS * (length - 16 * ((length + 8) % 128 < 16))
+    strips = [term[:end].reshape(_STRIPS, -1) for term in terms]
+    found = _survey_by_rows(_reduce_together(strips, count, 0), count)
+    if end == n:
+        return found
+    return _merge(count, found, _reduce_together([term[end:] for term in terms], count, 0))
+
+
+def _survey_by_rows(terms: Sequence[Array], count: int) -> Sequence[Array]:
+    n = terms[0].size
     if n > _RUN:
         # Summing by rows first loses fewer digits, and lets several cores share the work.
         side = math.isqrt(n)
