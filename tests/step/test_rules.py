@@ -41,10 +41,15 @@ def test_leaps_follow_a_valley_that_inaccurate_gradients_zigzag_down(monkeypatch
 
     stiffness = np.geomspace(1, 1e3, 100)
     monkeypatch.setitem(RULES, "no leaps", Rules(leaps=False))
-    leaping, plodding = (
-        minimize(value_and_wrong_gradient, jnp.ones(100), jac=True, maxiter=3000, rules=rules).fun
-        for rules in ("default", "no leaps")
-    )
+
+    # The errors change with the last bit of x, so one run is a single draw.
+    def typical_value(rules):
+        def solve(x0):
+            return minimize(value_and_wrong_gradient, x0, jac=True, maxiter=3000, rules=rules).fun
+
+        return np.median(jax.lax.map(solve, np.random.default_rng(0).uniform(0.9, 1.1, (15, 100))))
+
+    leaping, plodding = typical_value("default"), typical_value("no leaps")
     assert leaping < 1e-2 * plodding
 
 
