@@ -4,13 +4,15 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxtrs import interop, problems, subproblem
-from jaxtrs._minimize import minimize
-from jaxtrs._plot import plot_history
-from jaxtrs._result import History, InverseHessian, Result
-from jaxtrs._solver import Solver
-from jaxtrs._state import State
+from jaxtrs._api import formats as _formats
+from jaxtrs._api.callback import Iterate
+from jaxtrs._api.minimize import minimize
+from jaxtrs._api.plot import plot_history
+from jaxtrs._api.result import InverseHessian, Result
+from jaxtrs._api.solver import Solver
+from jaxtrs._api.state import State
+from jaxtrs._solve.watching import History
 from jaxtrs._status import Status
-from jaxtrs._watch import Iterate
 
 __all__ = [
     "History",
@@ -26,6 +28,8 @@ __all__ = [
     "problems",
     "subproblem",
 ]
+
+_formats.answer_to_old_paths()
 
 if _typing.TYPE_CHECKING:
     from jaxtrs import distributed as distributed

@@ -14,7 +14,7 @@ from jax import lax
 import jaxtrs
 from benchmarks import peers
 from benchmarks.cutest.problems import BUDGET, MEMORY, Problem
-from jaxtrs._step.rules import RULES, Rules
+from jaxtrs._step.settings import RULES, Rules
 
 
 class Answer(NamedTuple):

@@ -1,1 +1,1 @@
-"""One step of the trust-region method: propose a point, then judge what was found there."""
+"""One step of the trust-region method. Start with `phases.py`."""

@@ -2,11 +2,9 @@
 
 Pairs of inaccurate gradients teach nothing about the flat directions, so the steps zigzag down a
 valley. But zigzags cancel, and over many steps x drifts along the valley floor. So two steps in
-every few go along the drift, by values alone: one to sound out the parabola, and one to leap.
-Each leap is part of the next drift, so the speed builds up, as in the method of parallel tangents.
-
-Meanwhile no step may rise. That frees `Run.best` for the start of the drift, and the oldest of
-`Run.recent` for the value that was sounded.
+every few go along the drift, by values alone: a *sounding*, which gives a parabola its third
+point, and a *leap* to near that parabola's lowest point. Each leap is part of the next drift, so
+the speed builds up, as in the method of parallel tangents.
 """
 
 from typing import NamedTuple
@@ -14,58 +12,66 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs import _vectors as vectors
-from jaxtrs._control import when
-from jaxtrs._step.bounds import Box
-from jaxtrs._step.rules import Rules, Segment
-from jaxtrs._step.state import Run
-from jaxtrs._vectors import Vector
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.control import when
+from jaxtrs._step.points import Box, Point, clip
+from jaxtrs._step.settings import Settings
+from jaxtrs._step.trial import Outcome, Purpose, Trial
 
-_PERIOD = 24
-_DOUBTS = 16
-
-
-class Phase(NamedTuple):
-    """What the next step is for."""
-
-    doubting: Array
-    sounding: Array
-    leaping: Array
-
-    @property
-    def on_drift(self) -> Array:
-        return self.sounding | self.leaping
+_PERIOD = 24  # steps from one leap to the next
+_ENOUGH_DOUBTS = 16
+_DISAGREEMENT = 0.1  # as a share of the drop along the tangent
+# The next steps soon come down from the valley's side, so it pays to go past the lowest point.
+_OVERSHOOT = 1.5
+_FARTHEST = 2  # in lengths of the drift
 
 
-def phase(rules: Rules, run: Run) -> Phase:
-    doubting = rules.leaps & run.live & (run.progress.doubts >= _DOUBTS)
-    turn = run.progress.steps % _PERIOD
-    return Phase(doubting, doubting & (turn == 0), doubting & (turn == 1))
+class Leaps(NamedTuple):
+    doubts: Array  # a tally that grows while two steps in three disagree with their gradients
+    origin: Vector  # where the drift began
+    origin_value: Array  # f there; infinite before the first leap
+    sounded_value: Array  # f at the last sounding
 
 
-def count_doubts(doubts: Array, now: Phase, step: Segment, error: Array) -> Array:
-    """A tally that grows while two steps in three fall otherwise than their gradients say."""
-    gap = jnp.abs(step.drop - step.drop_from_gradients)
-    tally = jnp.clip(doubts + jnp.where(gap > 0.1 * step.descent + error, 1, -2), 0, 2 * _DOUBTS)
-    return jnp.where(jnp.isfinite(gap) & ~now.on_drift, tally, doubts)
+def begin(here: Point) -> Leaps:
+    unknown = jnp.full_like(here.value, jnp.inf)
+    return Leaps(jnp.int32(0), here.x, unknown, unknown)
 
 
-def along_drift(run: Run, now: Phase, x: Vector) -> Vector:
-    """x, unless it is time to sound, as far ahead as the drift is long, or to leap."""
-    behind, ahead = run.best.value - run.here.value, run.recent[0] - run.here.value
+def is_doubting(settings: Settings, state: Leaps) -> Array:
+    """Whether the gradients are too poor to be followed uphill."""
+    return settings.rules.leaps & (state.doubts >= _ENOUGH_DOUBTS)
+
+
+def purpose(settings: Settings, state: Leaps, steps: Array) -> Array:
+    turn = jnp.where(is_doubting(settings, state), steps % _PERIOD, -1)
+    leap_or_step = jnp.where(turn == 1, jnp.int32(Purpose.LEAP), jnp.int32(Purpose.STEP))
+    return jnp.where(turn == 0, jnp.int32(Purpose.SOUNDING), leap_or_step)
+
+
+def along_drift(state: Leaps, here: Point, trial: Trial, box: Box | None) -> Vector:
+    """Where to sound, which is as far ahead as the drift is long, or where to leap."""
+    behind, ahead = state.origin_value - here.value, state.sounded_value - here.value
     lowest = (behind - ahead) / (2 * jnp.maximum(behind + ahead, 0))
-    # The next steps soon come down from the valley's side, so it pays to go past the lowest point.
-    reach = jnp.where(now.sounding, 1, jnp.fmin(jnp.fmax(1.5 * lowest, 0), 2))
-    return when(now.on_drift, _extend, x, run.best.x, run.here.x, reach, run.box)
+    reach = jnp.fmin(jnp.fmax(_OVERSHOOT * lowest, 0), _FARTHEST)
+    reach = jnp.where(trial.is_for(Purpose.SOUNDING), 1, reach)
+    return clip(vectors.add(here.x, vectors.subtract(here.x, state.origin), reach), box)
 
 
-def _extend(_: Vector, start: Vector, end: Vector, reach: Array, box: Box | None) -> Vector:
-    x = vectors.add(end, vectors.add(end, start, -1), reach)
-    return x if box is None else box.clip(x)
-
-
-def recent_values(run: Run, now: Phase, value: Array, accepted: Array) -> Array:
-    """`Run.recent` after a trial with this value."""
-    recent = jnp.where(accepted, jnp.append(run.recent[1:], value), run.recent)
-    oldest = jnp.where(now.sounding, value, jnp.where(now.leaping, run.here.value, recent[0]))
-    return jnp.where(jnp.arange(len(recent), dtype=jnp.int32) == 0, oldest, recent)
+def record(settings: Settings, state: Leaps, here: Point, trial: Trial, outcome: Outcome) -> Leaps:
+    if not settings.rules.leaps:
+        return state
+    gap = jnp.abs(outcome.drop - outcome.drop_from_gradients)
+    error = settings.rounding_error(here.value) + settings.noise_allowance
+    change = jnp.where(gap > _DISAGREEMENT * outcome.descent + error, 1, -2)
+    tally = jnp.clip(state.doubts + change, 0, 2 * _ENOUGH_DOUBTS)
+    tally = jnp.where(trial.is_for(Purpose.STEP) & jnp.isfinite(gap), tally, state.doubts)
+    is_leap, is_sounding = trial.is_for(Purpose.LEAP), trial.is_for(Purpose.SOUNDING)
+    starts_drift = is_leap & (here.value < state.origin_value)
+    return Leaps(
+        doubts=jnp.where(outcome.is_negligible & trial.is_for(Purpose.STEP), 0, tally),
+        origin=when(starts_drift, lambda _: here.x, state.origin),
+        origin_value=jnp.where(starts_drift, here.value, state.origin_value),
+        sounded_value=jnp.where(is_sounding, outcome.point.value, state.sounded_value),
+    )

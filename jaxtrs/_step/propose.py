@@ -1,95 +1,65 @@
-"""Where to look next: the minimum of the model within the radius and the bounds."""
-
-from functools import partial
-from typing import NamedTuple
+"""Where to evaluate next."""
 
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from jaxtrs import _hessian, _memory
-from jaxtrs import _vectors as vectors
-from jaxtrs._memory import Memory
-from jaxtrs._step import leaps
-from jaxtrs._step.bounds import Face, Move, make_move, step_inside
-from jaxtrs._step.state import Run, Settings, model_gradient
-from jaxtrs._vectors import Vector
-from jaxtrs.subproblem import Solution, _dense, _mil
-from jaxtrs.subproblem._secular import default_tolerance
-
-SUBPROBLEMS = ("mil", "dnr", "diq")
-
-_MULTIPLIERS = 30
-# Below this size, two more passes over the memory cost less than guarding the recurrence.
-_RECUR_FROM = 2000
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.control import when
+from jaxtrs._models.model import Model
+from jaxtrs._step import averaging, inside_bounds, leaps
+from jaxtrs._step.run import Run
+from jaxtrs._step.settings import Settings
+from jaxtrs._step.trial import Purpose, Share, Trial
 
 
-class Proposal(NamedTuple):
-    move: Move
-    gain: Array | None = None  # if `move.Vs` came from the recurrence, see `_mil.Recurrence`
+def propose(settings: Settings, run: Run) -> Trial:
+    """Usually the minimum of the model, within the radius and the bounds."""
+    x, prediction = _model_step(run)
+    trial = Trial(_purpose(settings, run), x, prediction)
+    x = vectors.select(trial.is_for(Purpose.STEP), x, run.here.x)
+    if settings.rules.leaps:
+        is_on_drift = trial.is_for(Purpose.SOUNDING, Purpose.LEAP)
+        x = when(is_on_drift, lambda _: leaps.along_drift(run.leaps, run.here, trial, run.box), x)
+    if run.average is None:
+        return trial._replace(x=x)
+    weight = averaging.weight(run.average, run.here.x, x, run.box)
+    stretched = averaging.stretched(run.here.x, x, weight, run.box)
+    stretched = vectors.select(trial.is_for(Purpose.NONE), run.current.x, stretched)
+    return trial._replace(x=stretched, share=Share(weight, x))
 
-    @property
-    def x(self) -> Vector:
-        return self.move.x
 
-    def plain(self) -> "Proposal":
-        """Without its products with V, which are then to be computed directly."""
-        return Proposal(self.move._replace(Vs=None))
+def redirect(run: Run, trial: Trial, x: Vector) -> Trial:
+    """The trial of x, which the caller evaluated in place of `trial.x`."""
+    is_same, end, share = vectors.equal(x, trial.x), x, trial.share
+    if share is not None:
+        end = vectors.select(is_same, share.mean, averaging.mixed(run.here.x, x, share.weight))
+        share = share._replace(mean=end)
+    step = vectors.divide(vectors.subtract(end, run.here.x), run.scale)
+    either = trial.prediction, _model(run).predict(run.g, step)
+    prediction = vectors.select(is_same, *(one._replace(notes=None) for one in either))
+    return Trial(trial.purpose, x, prediction, share)
 
 
-def propose(settings: Settings, run: Run) -> Proposal:
-    here, box = run.here, run.box
-    g, memory = _model(run)
-    solve = partial(_solve, settings)
+def _purpose(settings: Settings, run: Run) -> Array:
+    purpose = leaps.purpose(settings, run.leaps, run.steps)
+    if run.average is not None:
+        purpose = jnp.where(run.average.is_due_a_check, jnp.int32(Purpose.MEAN), purpose)
+    purpose = jnp.where(run.is_live, purpose, jnp.int32(Purpose.NONE))
+    return jnp.where(run.is_evaluated, purpose, jnp.int32(Purpose.START))
+
+
+def _model_step(run: Run) -> inside_bounds.Move:
+    model, here, box = _model(run), run.here, run.box
     if box is not None:
-        face = Face(box.free(here.x, here.grad), g, run.g_norm, memory.u, run.radius)
-        move, gain = step_inside(box, here.x, run.scale, memory, face, solve), None
-    else:
-        solution, recurrence = solve(memory, g, run.g_norm, run.radius, None)
-        length, Vs, gain = recurrence or (vectors.norm(solution.step), None, None)
-        x = vectors.add(here.x, vectors.multiply(run.scale, solution.step))
-        move = Move(x, solution.step, length, solution.predicted_reduction, Vs)
-    phase = leaps.phase(settings.rules, run)
-    x = leaps.along_drift(run, phase, vectors.select(run.live, move.x, here.x))
-    proposal = Proposal(move._replace(x=x), gain)
-    return proposal if vectors.size(g) >= _RECUR_FROM else proposal.plain()
-
-
-def redirect(run: Run, proposal: Proposal, x: Vector) -> Proposal:
-    """The proposal that leads to x, which the caller evaluated in place of `proposal.x`."""
-    g, memory = _model(run)
-    step = vectors.divide(vectors.add(x, run.here.x, -1), run.scale)
-    same = vectors.every(vectors.each(jnp.equal, x, proposal.x))
-    return vectors.select(same, proposal.plain(), Proposal(make_move(x, step, memory, g)).plain())
-
-
-def _model(run: Run) -> tuple[Vector, Memory]:
-    """The gradient and the Hessian. Before the first pair, α sends the step to the boundary."""
-    memory = _memory.with_first_alpha(run.memory, run.g_norm / run.radius)
-    return model_gradient(run.here, run.scale, run.box), memory
-
-
-def _solve(
-    settings: Settings, memory: Memory, g: Vector, g_norm: Array, radius: Array, free: Vector | None
-) -> tuple[Solution, _mil.Recurrence | None]:
-    # The radius is a rough guess, so there is little to gain from meeting it exactly.
-    loose = settings.rules.loose_boundary
-    tol = 0.1 if loose else default_tolerance(radius.dtype)
-    if settings.subproblem == "mil":
-        return _mil.solve(memory, g, g_norm, radius, tol, 1 if loose else _MULTIPLIERS, free)
-
-    H, (flat, unflatten) = _hessian.dense(memory), ravel_pytree(g)
-    if free is not None:
-        kept = ravel_pytree(free)[0]
-        H = jnp.where(jnp.outer(kept, kept), H, memory.alpha * jnp.eye(len(H), dtype=H.dtype))
-    dense = _dense.dnr if settings.subproblem == "dnr" else _dense.diq
-    solution = dense(H, flat, radius, tol, _MULTIPLIERS)
-
-    # Rounding can leave the dense matrix indefinite, but −g is still a way down.
-    length = jnp.minimum(radius, g_norm / memory.alpha)
-    steepest = solution._replace(
-        step=-length * (flat * vectors.reciprocal(g_norm)),
-        predicted_reduction=length * (g_norm - memory.alpha * length / 2),
+        problem = inside_bounds.Problem(model, run.g, run.radius, here.x, run.scale, box)
+        return inside_bounds.step_inside(problem, box.free(here.x, here.grad))
+    prediction = model.minimize(run.g, run.radius)
+    return inside_bounds.Move(
+        vectors.add(here.x, vectors.multiply(run.scale, prediction.step)), prediction
     )
-    solution = vectors.select(jnp.isfinite(solution.predicted_reduction), solution, steepest)
-    return solution._replace(step=unflatten(solution.step)), None
+
+
+def _model(run: Run) -> Model:
+    """Until some curvature is known, α is such that the step goes to the boundary."""
+    return run.model.with_default_alpha(run.model.g_norm / run.radius)

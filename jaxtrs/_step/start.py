@@ -6,101 +6,107 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs import _memory
-from jaxtrs import _vectors as vectors
-from jaxtrs._control import when
-from jaxtrs._kernels import in_kernels
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.control import when
+from jaxtrs._models.model import Model
 from jaxtrs._status import Status
-from jaxtrs._step import rules, scaling, stopping
-from jaxtrs._step.bounds import Box
-from jaxtrs._step.state import (
-    Point,
-    Run,
-    Settings,
-    make_point,
-    model_gradient,
-    nowhere,
-    projected,
-    with_gradient,
-)
-from jaxtrs._vectors import Vector
+from jaxtrs._step import acceptance, averaging, leaps, radius, rescaling, stopping, verdict
+from jaxtrs._step.points import Box, Evaluation, Point, make_point, unevaluated
+from jaxtrs._step.run import Run
+from jaxtrs._step.settings import Settings
 
 
-@in_kernels
-def start(
-    settings: Settings, here: Point, box: Box | None, limit: int, radius: Array | None
+def blank(
+    x: Vector, aux: Any, box: Box | None, model: Model, first_radius: Array | None, is_noisy: bool
 ) -> Run:
-    run = Run(
-        here=here,
-        best=nowhere(here),
-        memory=_memory.empty(here.x, limit),
-        scale=vectors.each(jnp.ones_like, here.x),
-        g_norm=vectors.norm(projected(here.x, here.grad, box), here.steepness),
-        radius=_first_radius(here.x) if radius is None else radius,
-        recent=jnp.full(rules.WINDOW, here.value),
-        last_rescale=jnp.int32(0),
-        next_review=jnp.int32(scaling.PERIOD),
-        progress=stopping.fresh_progress(here),
-        status=jnp.int32(Status.RUNNING),
+    """A run whose first trial is x itself. Only the structure of `aux` matters."""
+    here = unevaluated(x, aux)
+    return Run(
+        is_evaluated=jnp.bool_(False),
         box=box,
+        scale=vectors.each(jnp.ones_like, x),
+        model=model,
+        steps=jnp.int32(0),
+        first_step=jnp.int32(0),
+        reviews=rescaling.begin(),
+        **_knowing_only(here, box, first_radius, is_noisy),
     )
-    return run._replace(status=stopping.opening_status(settings, run))
 
 
-def resume(settings: Settings, run: Run, here: Point, box: Box | None, radius: Array | None) -> Run:
-    """Carry on from `here`. If it tells nothing new, go on exactly as if there was no pause."""
-    if _outline((run.here.aux, run.box)) == _outline((here.aux, box)):
-        changed = ~_is_same(settings, run.here, here)
-        changed |= (run.progress.averaged > 0) & (settings.noise == 0)
-        changed |= box is not None and ~vectors.every(vectors.each(jnp.equal, run.box, box))
-        run = run._replace(here=run.here._replace(aux=here.aux), box=box)
-        run = when(changed, reopen, run, here, radius)
-    else:
-        run = reopen(run._replace(box=box), here, radius)
-    run = run._replace(progress=run.progress._replace(first_step=run.progress.steps))
-    return run._replace(status=stopping.opening_status(settings, run))
+def restart(first_radius: Array | None, here: Point, run: Run) -> Run:
+    """Move to an evaluated point, perhaps of another objective. The model and scale are kept."""
+    steepest = jnp.fmax(run.progress.steepest, here.steepness)
+    fresh = _knowing_only(here, run.box, first_radius, run.average is not None)
+    run = run._replace(is_evaluated=jnp.bool_(True), **fresh)
+    return run._replace(
+        model=run.model.with_gradient(run.g), progress=run.progress._replace(steepest=steepest)
+    )
 
 
-def reopen(run: Run, here: Point, radius: Array | None) -> Run:
-    """Move to a point of another objective. Only the memory and the scale may still hold."""
-    old = run.progress
-    run = run._replace(
+def adapt(run: Run, box: Box | None, aux: Any) -> Run:
+    """A stored run, for a call whose bounds or kind of aux may be different."""
+    if _outline((run.here.aux, run.box)) == _outline((aux, box)):
+        is_same = box is None or vectors.equal(run.box, box)
+        return run._replace(box=box, is_evaluated=run.is_evaluated & is_same)
+    here = run.current._replace(aux=aux)
+    return run._replace(
         here=here,
-        best=nowhere(here),
-        memory=run.memory._replace(anchor=jnp.int32(-1)),
-        radius=_first_radius(here.x) if radius is None else radius,
-        recent=jnp.full_like(run.recent, here.value),
-        progress=stopping.fresh_progress(here)._replace(
-            steps=old.steps, steepest=jnp.fmax(old.steepest, here.steepness)
-        ),
+        box=box,
+        is_evaluated=jnp.bool_(False),
+        acceptance=acceptance.begin(here),
+        average=run.average and averaging.begin(here),
     )
-    return with_gradient(run)
 
 
-def amend(run: Run, grad: Vector) -> Run:
+def resume(settings: Settings, first_radius: Array | None, here: Point, run: Run) -> Run:
+    """Carry on from `here`. If it tells nothing new, go on exactly as if there was no pause."""
+    is_same = run.is_evaluated & _is_same(settings, run.current, here)
+    if run.average is not None:
+        is_same &= ~run.average.is_active | (settings.noise > 0)
+        checked = run.average.checked._replace(aux=here.aux)
+        run = run._replace(average=run.average._replace(checked=checked))
+    run = run._replace(
+        here=run.here._replace(aux=here.aux), first_step=run.steps, status=jnp.int32(Status.RUNNING)
+    )
+    run = when(~is_same, lambda run: restart(first_radius, here, run), run)
+    return run._replace(status=verdict.status(settings, run))
+
+
+def amend(grad: Vector, run: Run) -> Run:
     """Take a new estimate of the gradient at the current point (Case 1 of Algorithm 4)."""
     old = run.here
-    new = make_point(old.x, old.value, grad, old.aux, run.box)
-    usable = run.live & vectors.every(vectors.each(jnp.isfinite, grad))
-    new = vectors.select(usable, new, old)
-    change = vectors.multiply(run.scale, vectors.add(new.grad, old.grad, -1))
-    g = model_gradient(new, run.scale, run.box)
-    memory = _memory.amend(run.memory, change, g)
-    return run._replace(here=new, memory=memory, g_norm=vectors.norm(g, new.steepness))
+    new = make_point(old.x, Evaluation(old.value, grad, old.aux), run.box)
+    is_usable = run.is_live & vectors.every(vectors.each(jnp.isfinite, grad))
+    if run.average is not None:
+        is_usable &= ~run.average.is_active
+    run = run._replace(here=vectors.select(is_usable, new, old))
+    change = vectors.multiply(run.scale, vectors.subtract(run.here.grad, old.grad))
+    return run._replace(model=run.model.amend(change, run.g))
 
 
-def _first_radius(x: Vector) -> Array:
-    """The size of the start is the only hint of the size of x."""
-    return 0.5 * jnp.maximum(vectors.norm(x), 1)
+def _knowing_only(
+    here: Point, box: Box | None, first_radius: Array | None, is_noisy: bool
+) -> dict[str, Any]:
+    """The fields of a run that has seen no other point of this objective."""
+    return {
+        "here": here,
+        "radius": radius.first(here.x) if first_radius is None else first_radius,
+        "status": verdict.status_of_start(here.x, box),
+        "acceptance": acceptance.begin(here),
+        "leaps": leaps.begin(here),
+        "average": averaging.begin(here) if is_noisy else None,
+        "progress": stopping.begin(here),
+    }
 
 
 def _is_same(settings: Settings, old: Point, new: Point) -> Array:
     """Whether two evaluations differ by no more than two compilations of one function may."""
-    gap = vectors.max_abs(vectors.add(new.grad, old.grad, -1))
+    gap = vectors.max_abs(vectors.subtract(new.grad, old.grad))
     return (
-        vectors.every(vectors.each(jnp.equal, old.x, new.x))
+        vectors.equal(old.x, new.x)
         & jnp.isfinite(old.value)
-        & (jnp.abs(new.value - old.value) <= rules.rounding_error(old.value, settings.eps))
+        & (jnp.abs(new.value - old.value) <= settings.rounding_error(old.value))
         & (gap <= settings.eps**0.5 * old.steepness)
     )
 

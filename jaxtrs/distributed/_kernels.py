@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtrs import _hessian, _memory
-from jaxtrs._memory import Memory
-from jaxtrs.subproblem import _dense, _mil
+from jaxtrs._models.lbfgs import hessian as _hessian
+from jaxtrs._models.lbfgs import memory as _memory
+from jaxtrs._models.lbfgs.memory import Memory
+from jaxtrs._subproblem import dense as _dense
 
 _TOLERANCE, _ITERATIONS = 1e-6, 50
 
@@ -24,7 +25,7 @@ def empty(n: int, limit: int) -> Memory:
 
 @jax.jit
 def update(memory: Memory, s: ArrayLike, z: ArrayLike, g: ArrayLike, moved: bool) -> Memory:
-    return _memory.update(memory, _memory.make_pair(s, z), g, moved=moved)
+    return _memory.update(memory, _memory.make_pair(s, z), g, has_moved=moved)
 
 
 amend = jax.jit(_memory.amend)
@@ -40,7 +41,9 @@ def times(memory: Memory, first_alpha: float, v: ArrayLike) -> Array:
 def mil(memory: Memory, first_alpha: float, g: Array, free: Array, radius: Array) -> Array:
     memory = _memory.with_first_alpha(memory, first_alpha)._replace(u=_memory.project(memory, g))
     g_norm = jnp.linalg.norm(g)
-    return _mil.solve(memory, g, g_norm, radius, _TOLERANCE, _ITERATIONS, free)[0].step
+    return _hessian.solve_subproblem(memory, g, g_norm, radius, _TOLERANCE, _ITERATIONS, free)[
+        0
+    ].step
 
 
 @jax.jit

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs import _vectors as vectors
-from jaxtrs._state import State
+from jaxtrs._api.state import State
+from jaxtrs._arrays import vectors
 
 
 class Current(NamedTuple):

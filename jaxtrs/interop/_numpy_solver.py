@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from scipy.sparse.linalg import LinearOperator
 
-from jaxtrs._result import InverseHessian
-from jaxtrs._solver import Solver
-from jaxtrs._state import State
+from jaxtrs._api.result import InverseHessian
+from jaxtrs._api.solver import Solver
+from jaxtrs._api.state import State
 from jaxtrs._status import Status
 from jaxtrs.interop._current import Current, current, has_moved
 

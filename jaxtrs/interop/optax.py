@@ -9,13 +9,22 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtrs._options import check_value
-from jaxtrs._solver import Solver
-from jaxtrs._state import State
+from jaxtrs._api import formats
+from jaxtrs._api.options import check_value
+from jaxtrs._api.solver import Solver
+from jaxtrs._api.state import State
+from jaxtrs._arrays import vectors
+from jaxtrs._jax.kernels import in_kernels
+from jaxtrs._jax.tracing import Traced, trace
+from jaxtrs._jax.trees import Split, split
 from jaxtrs._status import Status
-from jaxtrs._tracing import Traced, trace
-from jaxtrs._trees import Split, split
-from jaxtrs.interop._current import current, has_moved
+from jaxtrs._step import start
+from jaxtrs._step.phases import conclude
+from jaxtrs._step.points import Evaluation, make_point
+from jaxtrs._step.propose import propose, redirect
+from jaxtrs._step.run import Run
+from jaxtrs._step.verdict import verdict
+from jaxtrs.interop._current import current
 
 __all__ = ["TrustLBFGSState", "trust_lbfgs"]
 
@@ -103,7 +112,7 @@ def trust_lbfgs(
 
         # As data, the objective lets a loop with no `jit` of its own compile only once.
         params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
-        objective = trace(evaluate, None, params)[0]
+        objective = trace(evaluate, None, params)
         value = check_value(value, "value is").astype(state.value.dtype)
         return _update(solver, objective, state, params, value, grad)
 
@@ -114,26 +123,35 @@ def trust_lbfgs(
 def _update(
     solver: Solver, objective: Traced, state: TrustLBFGSState, params: Any, value: Array, grad: Any
 ) -> tuple[Any, TrustLBFGSState]:
-    def unfinished(carry: tuple[State, Any, Array, Array]) -> Array:
-        inner, _, accepted, trials = carry
-        return ~inner.done & ~accepted & (trials < _TRIALS)
+    options, stored = solver._options, state.inner.merge()
+    layout = stored._layout
+    settings = options.settings(layout, stored._eps)
 
-    def try_step(carry: tuple[State, Any, Array, Array]) -> tuple[State, Any, Array, Array]:
+    def evaluation(value: Array, grad: Any) -> Evaluation:
+        return Evaluation(value, layout.pack_gradient(grad))
+
+    def is_unfinished(carry: tuple[Run, Any, Array, Array]) -> Array:
+        run, _, has_moved, trials = carry
+        return run.is_live & ~has_moved & (trials < _TRIALS)
+
+    def try_step(carry: tuple[Run, Any, Array, Array]) -> tuple[Run, Any, Array, Array]:
         before, _, _, trials = carry
+        trial = in_kernels(propose)(settings, before)
         # Evaluate the very point that the caller's addition will round to.
-        step = lax.optimization_barrier(jax.tree.map(jnp.subtract, solver.ask(before), params))
+        step = lax.optimization_barrier(jax.tree.map(jnp.subtract, layout.unpack(trial.x), params))
         x = optax.apply_updates(params, step)
-        after = solver.tell(before, *objective(x), x=x)
-        return after, step, has_moved(before, after), trials + 1
+        trial = redirect(before, trial, layout.pack(x))
+        run, _ = in_kernels(conclude)(settings, before, trial, evaluation(*objective(x)))
+        return run, step, ~vectors.equal(before.current.x, run.current.x), trials + 1
 
-    inner = solver._resume(state.inner.merge(), params, value, grad)
-    start = inner, jax.tree.map(jnp.zeros_like, params), jnp.bool_(False), jnp.int32(0)
-    inner, step, accepted, _ = lax.while_loop(unfinished, try_step, start)
-    here = current(inner)
-    return jax.tree.map(lambda leaf: jnp.where(accepted, leaf, 0), step), TrustLBFGSState(
+    here = make_point(layout.pack(params), evaluation(value, grad), None)
+    run = start.resume(settings, options.first_radius(layout), here, options.load(stored))
+    first = run, jax.tree.map(jnp.zeros_like, params), jnp.bool_(False), jnp.int32(0)
+    run, step, has_moved, _ = lax.while_loop(is_unfinished, try_step, first)
+    return jax.tree.map(lambda leaf: jnp.where(has_moved, leaf, 0), step), TrustLBFGSState(
         count=optax.safe_increment(state.count),
-        value=here.value.astype(state.value.dtype),
-        grad=here.grad,
-        status=solver.result(inner).status,
-        inner=split(inner),
+        value=run.current.value.astype(state.value.dtype),
+        grad=layout.unpack_gradient(run.current.grad),
+        status=verdict(settings, run)[1],
+        inner=split(State(*formats.store(run), layout, stored._eps)),
     )

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrs import _vectors as vectors
+from jaxtrs._api.solver import Solver
+from jaxtrs._api.state import State
+from jaxtrs._arrays import vectors
 from jaxtrs._checks import check_choice, check_number
+from jaxtrs._jax.barriers import materialized
 from jaxtrs._optional import require
-from jaxtrs._solver import Solver
-from jaxtrs._state import State
 from jaxtrs._status import Status
 from jaxtrs.interop._current import Current, current, has_moved
 
@@ -72,7 +73,8 @@ class TrustLBFGS(optx.AbstractMinimiser):
         if "lower" in options or "upper" in options:
             # optimistix would differentiate the solution as if there were no bounds.
             raise ValueError("TrustLBFGS takes no bounds. Use jaxtrs.minimize, which does.")
-        value, grad, aux = _evaluate(fn, y, args, options)
+        # The start may be a constant of the program.
+        value, grad, aux = _evaluate(fn, materialized(y), args, options)
         return _State(self._solver.init(y, value, grad), aux, jnp.bool_(False))
 
     def step(

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
+from jaxtrs._api.solver import Solver
 from jaxtrs._checks import check_number
-from jaxtrs._solver import Solver
 from jaxtrs._status import Status
 from jaxtrs.interop._numpy_objective import NumpyObjective
 from jaxtrs.interop._numpy_solver import NumpyRun

@@ -14,7 +14,7 @@ relatively (by default the square root of the dtype's epsilon), or after `maxite
     (True, True)
 """
 
-from jaxtrs.subproblem._api import dense_hessian, diq, dnr, from_pairs, gauss_newton, mil
-from jaxtrs.subproblem._secular import Solution
+from jaxtrs._api.subproblem import dense_hessian, diq, dnr, from_pairs, gauss_newton, mil
+from jaxtrs._subproblem.secular import Solution
 
 __all__ = ["Solution", "dense_hessian", "diq", "dnr", "from_pairs", "gauss_newton", "mil"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxtrs import Status, minimize
-from jaxtrs._step.rules import RULES, Rules
+from jaxtrs._step.settings import RULES, Rules
 from jaxtrs.problems import rosenbrock
 from tests.oracles import positive_definite
 

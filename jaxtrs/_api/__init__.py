@@ -1,0 +1,1 @@
+"""What users pass and get: checked arguments, pytrees packed into vectors, results and states."""

@@ -1,0 +1,232 @@
+"""The stored form of a run. No other file knows it.
+
+Users hold checkpoints, and read them into the leaves of a new `State`. So those leaves keep their
+number, order, key paths, shapes and dtypes for ever, and `version` says what they mean. The
+classes below are that form: their fields must not change, whatever becomes of `Run`.
+
+Format 1 is what release 0.1.0 wrote. Format 2 has more to keep, and puts it where format 1 had
+room to spare:
+
+    the ring's spare slot      two more n-vectors
+    P, which is symmetric      three more numbers
+    `Progress.negligible`      several small counts, a byte each
+"""
+
+import sys
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrs._arrays import basis, vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._models.lbfgs.memory import Memory
+from jaxtrs._models.lbfgs.model import LBFGS
+from jaxtrs._status import Status
+from jaxtrs._step.acceptance import Acceptance
+from jaxtrs._step.averaging import Average
+from jaxtrs._step.leaps import Leaps
+from jaxtrs._step.points import Box, Point, nowhere
+from jaxtrs._step.rescaling import Reviews
+from jaxtrs._step.run import Run
+from jaxtrs._step.stopping import Progress
+
+FORMAT = 2
+READABLE = (1, 2)
+
+_BYTE = 256
+
+
+class StoredPoint(NamedTuple):
+    x: Vector
+    value: Array
+    grad: Vector
+    aux: Any
+    steepness: Array
+
+
+class StoredMemory(NamedTuple):
+    V: Any
+    P: Array
+    R_inverse: Array
+    u: Array
+    alphas: Array
+    held: Array
+    oldest: Array
+    anchor: Array
+    anchor_z_norm: Array  # in format 2, the prior α while the memory is empty
+
+
+class StoredProgress(NamedTuple):
+    steps: Array
+    first_step: Array
+    lowest: Array
+    flattest: Array
+    idle: Array  # or minus the number of points in the mean
+    negligible: Array  # in format 1, that count or minus the doubts
+    longest: Array
+    steepest: Array
+
+
+class StoredBox(NamedTuple):
+    lower: Vector
+    upper: Vector
+
+
+class StoredRun(NamedTuple):
+    here: StoredPoint  # `Run.current`, with an infinite value if it has yet to be evaluated
+    best: StoredPoint  # or the mean, whose value is then the last of `recent`
+    memory: StoredMemory
+    scale: Vector
+    g_norm: Array
+    radius: Array
+    recent: Array
+    last_rescale: Array
+    next_review: Array
+    progress: StoredProgress
+    status: Array
+    box: StoredBox | None
+
+
+def store(run: Run) -> tuple[Array, StoredRun]:
+    """The version, and the run in that format."""
+    model, progress, leaps = run.model, run.progress, run.leaps
+    assert isinstance(model, LBFGS)
+    best, idle = run.acceptance.best, progress.idle
+    if run.average is not None:
+        best = vectors.select(run.average.is_active, nowhere(run.here), best)
+        idle = jnp.where(run.average.is_active, -run.average.count.astype(idle.dtype), idle)
+    memory = _with_spares(
+        model.memory,
+        (leaps.origin, vectors.zeros_like(leaps.origin)),
+        (leaps.origin_value, leaps.sounded_value, jnp.zeros_like(idle)),
+    )
+    memory = memory._replace(
+        anchor_z_norm=jnp.where(memory.held == 0, model.prior_alpha, memory.anchor_z_norm)
+    )
+    counts = progress.negligible + _BYTE * leaps.doubts
+    return jnp.int32(FORMAT), StoredRun(
+        here=StoredPoint(*run.current),
+        best=StoredPoint(*best),
+        memory=StoredMemory(*memory),
+        scale=run.scale,
+        g_norm=model.g_norm,
+        radius=run.radius,
+        recent=run.acceptance.recent,
+        last_rescale=run.reviews.last_change,
+        next_review=run.reviews.next_review,
+        progress=StoredProgress(
+            *(run.steps, run.first_step, progress.lowest, progress.flattest),
+            *(idle, counts, progress.longest, progress.steepest),
+        ),
+        status=run.status,
+        box=run.box and StoredBox(*run.box),
+    )
+
+
+def load(
+    version: Array, stored: StoredRun, is_noisy: bool, subproblem: str, loose_boundary: bool
+) -> Run:
+    """The run, from any readable format."""
+    is_old, old = version == 1, stored.progress
+    here, best, memory = Point(*stored.here), Point(*stored.best), load_memory(stored)
+    (origin, _), (origin_value, sounded_value, _) = _spares(stored.memory)
+    leaps = vectors.select(
+        is_old,
+        Leaps(jnp.maximum(-old.negligible, 0), best.x, best.value, stored.recent[0]),
+        Leaps(old.negligible // _BYTE, origin, origin_value, sounded_value),
+    )
+    negligible = jnp.where(is_old, jnp.clip(old.negligible, 0, _BYTE - 1), old.negligible % _BYTE)
+    prior_alpha = jnp.where(is_old | (memory.held > 0), 0, memory.anchor_z_norm)
+    average = Average(jnp.maximum(-old.idle, 0).astype(jnp.int32), here)
+    is_evaluated = ~jnp.isposinf(here.value) | (stored.status != Status.RUNNING)
+    if is_noisy:
+        here = vectors.select(average.is_active, best._replace(value=stored.recent[-1]), here)
+    else:
+        is_evaluated &= ~average.is_active  # or the model would still be that of the mean
+    return Run(
+        here=here,
+        is_evaluated=is_evaluated,
+        box=stored.box and Box(*stored.box),
+        scale=stored.scale,
+        model=LBFGS(memory, stored.g_norm, prior_alpha, subproblem, loose_boundary),
+        radius=stored.radius,
+        status=stored.status,
+        steps=old.steps,
+        first_step=old.first_step,
+        acceptance=Acceptance(stored.recent, best),
+        reviews=Reviews(stored.last_rescale, stored.next_review),
+        leaps=leaps,
+        average=average if is_noisy else None,
+        progress=Progress(
+            old.lowest,
+            old.flattest,
+            jnp.maximum(old.idle, 0),
+            negligible,
+            old.longest,
+            old.steepest,
+        ),
+    )
+
+
+def load_memory(stored: StoredRun) -> Memory:
+    """The memory alone. This also takes a batch."""
+    memory = Memory(*stored.memory)
+    P = memory.P
+    for place, twin in _spare_places(memory.limit):
+        true = (memory.held > 0).astype(P.dtype) if twin is None else P[..., *twin]
+        P = P.at[..., *place].set(true)
+    return memory._replace(P=P)
+
+
+def _spare_places(limit: int) -> list[tuple[tuple[int, ...], tuple[int, ...] | None]]:
+    """Three entries of P, each with the entry that it equals, or None if it is a squared length."""
+    if limit == 1:
+        return [((1, 0, 0, 0), (0, 0, 1, 0)), ((0, 0, 0, 0), None), ((1, 0, 1, 0), None)]
+    return [((1, i, 0, j), (0, j, 1, i)) for i, j in ((0, 1), (1, 0), (0, 0))]
+
+
+def _with_spares(memory: Memory, rows: tuple[Vector, Vector], numbers: tuple[Array, ...]) -> Memory:
+    P = memory.P
+    for (place, _), number in zip(_spare_places(memory.limit), numbers, strict=True):
+        P = P.at[place].set(number)
+    # Zero times NaN is NaN, so not even the spare slot may hold one.
+    rows = vectors.each(lambda row: jnp.where(jnp.isfinite(row), row, 0), rows)
+    return memory._replace(P=P, V=basis.write(memory.V, memory.slot(memory.limit), *rows))
+
+
+def _spares(stored: StoredMemory) -> tuple[tuple[Vector, Vector], list[Array]]:
+    memory = Memory(*stored)
+    rows = basis.read(memory.V, memory.slot(memory.limit))
+    return rows, [memory.P[place] for place, _ in _spare_places(memory.limit)]
+
+
+# Where pickles of release 0.1.0 look for a class, and where it is now.
+_MOVED = {
+    "_layout": {"Layout": "_api.layout", "_Unknown": "_api.layout"},
+    "_memory": {"Memory": StoredMemory},
+    "_options": {"Options": "_api.options"},
+    "_result": {
+        "History": "_solve.watching",
+        "InverseHessian": "_api.result",
+        "Result": "_api.result",
+    },
+    "_solver": {"Solver": "_api.solver"},
+    "_state": {"State": "_api.state"},
+    "_step.bounds": {"Box": StoredBox},
+    "_step.rules": {"Rules": "_step.settings"},
+    "_step.state": {"Point": StoredPoint, "Progress": StoredProgress, "Run": StoredRun},
+    "_trees": {"Split": "_jax.trees", "Static": "_jax.trees"},
+    "_watch": {"Iterate": "_api.callback"},
+    "subproblem._secular": {"Solution": "_subproblem.secular"},
+}
+
+
+def answer_to_old_paths() -> None:
+    """Let `pickle` find each class where it used to be. The package must be fully imported."""
+    for path, classes in _MOVED.items():
+        module = sys.modules.setdefault(f"jaxtrs.{path}", ModuleType(f"jaxtrs.{path}"))
+        for name, now in classes.items():
+            found = getattr(sys.modules[f"jaxtrs.{now}"], name) if isinstance(now, str) else now
+            setattr(module, name, found)

@@ -1,0 +1,102 @@
+"""The entry point."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxtrs._api.callback import Iterate, trace_callback
+from jaxtrs._api.layout import layout_of
+from jaxtrs._api.objective import trace_objective
+from jaxtrs._api.options import check_static, make_options, refuse_invalid_bounds
+from jaxtrs._api.program import Task, solve
+from jaxtrs._api.result import Result
+from jaxtrs._api.state import State, check_state
+
+DEFAULT_MAXITER = 10_000
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    has_aux: bool = False,
+    lower: Any = None,
+    upper: Any = None,
+    subproblem: str = "mil",
+    memory: int = 10,
+    gtol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    radius: ArrayLike | None = None,
+    noise: ArrayLike = 0.0,
+    rules: str = "default",
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+    history: bool = False,
+    state: State | None = None,
+) -> Result:
+    """Find a local minimum of a smooth function, by L-BFGS in a trust region.
+
+    Each step minimises gᵀs + ½ sᵀHs over ‖s‖ ≤ Δ, where H is the limited-memory BFGS matrix,
+    as in Gao et al. (2021), doi:10.3389/fams.2021.673412. The whole solve is one compiled loop.
+    It works under `jit` and `vmap`, and its result can be differentiated in either mode with
+    respect to `args`, the values that `fun` closes over, and the bounds.
+
+    Wrong arguments raise. Numerical trouble does not: see `result.status` and `result.message`.
+
+    Args:
+        fun: `fun(x, *args)`, written in JAX, which returns a real scalar.
+        x0: the start: an array, or any pytree. Its floating leaves, real or complex, are solved
+            for in their own precision, and the rest are passed along. If it has only integers,
+            they are solved for as floats.
+        args: further arguments for `fun` and `jac`. Numbers and arrays in them are traced.
+        jac: None for autodiff, True if `fun` returns `(value, gradient)`, or `jac(x, *args)`.
+            Complex gradients follow `jax.grad`.
+        has_aux: whether `fun` returns `(value, aux)`, or with `jac=True`, `((value, aux), grad)`.
+        lower: lower bounds: a scalar, or a tree or tree prefix like `x0`. None or -inf is open.
+        upper: upper bounds, likewise. No point outside the bounds is evaluated.
+        subproblem: "mil", or the paper's dense rivals "dnr" and "diq", for n up to 16,384.
+        memory: LM, how many pairs of a step and a change of gradient to keep; at most 1,000.
+        gtol: if given, success means max |projected gradient| ≤ `gtol`. By default the run goes
+            on until x stops changing, which does not depend on the scale of `fun`.
+        maxiter: the limit on this call's trial steps, 10,000 by default. Each costs one
+            evaluation of the value and the gradient.
+        radius: the first trust radius. By default half of max(‖x0‖, 1).
+        noise: a bound on the error in the values of `fun`.
+        rules: "default", or "paper" for the plain outer loop of the paper.
+        callback: called with an `Iterate` after each trial step, and returns whether to stop.
+            It is traced, so use `jax.debug.print` or `jax.debug.callback` for side effects.
+        progress: whether to show a progress bar. Needs the `progress` extra.
+        history: whether to keep a `History`. Then `maxiter` must not be traced.
+        state: `result.state` of an earlier call, to carry on from there instead of from `x0`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtrs
+        >>> result = jaxtrs.minimize(jaxtrs.problems.rosenbrock, jnp.zeros(3))
+        >>> print(result.success, result.x.round(3))
+        True [1. 1. 1.]
+    """
+    maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
+    options = make_options(memory, lower, upper, subproblem, gtol, maxiter, radius, noise, rules)
+    if history:
+        check_static("maxiter", maxiter, "it sets the length of the history")
+    layout = layout_of(x0)
+    if state is not None:
+        check_state(state, options.memory, layout)
+
+    leaves = layout.select(x0, "x0")
+    objective = trace_objective(fun, jac, has_aux, layout, leaves, args)
+    task = Task(
+        objective,
+        leaves,
+        options,
+        callback=None if callback is None else trace_callback(callback, objective, leaves),
+        previous=state,
+        history_length=options.maxiter if history else None,
+        shows_progress=bool(progress),
+    )
+    result = solve(task)
+    refuse_invalid_bounds(options, layout, result.status)
+    return result

@@ -1,0 +1,100 @@
+"""The user's objective, in its several conventions, as one traced function."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrs._api.layout import Layout
+from jaxtrs._api.options import check_value
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.tracing import Traced, trace, zeros_of_type
+from jaxtrs._jax.trees import Split, is_numeric, split
+from jaxtrs._step.points import Evaluation
+
+
+class _Outputs(NamedTuple):
+    value: Array
+    grad: list[Array]  # a leaf for each unknown
+    aux: Split | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """The function from a vector to its `Evaluation`. Its leaves are all else that it reads."""
+
+    traced: Traced  # from the unknown leaves to `_Outputs`
+    layout: Layout
+
+    def __call__(self, x: Vector) -> Evaluation:
+        value, grad, aux = self.traced(self.layout.cut(x))
+        return Evaluation(value.astype(self.layout.dtype), self.layout.join_gradient(grad), aux)
+
+    def value(self, x: Vector) -> Array:
+        return self.traced.part(0)(self.layout.cut(x)).astype(self.layout.dtype)
+
+    def grad(self, x: Vector) -> Vector:
+        return self.layout.join_gradient(self.traced.part(1)(self.layout.cut(x)))
+
+    def aux(self, x: Vector) -> Split | None:
+        return self.traced.part(2)(self.layout.cut(x))
+
+    @property
+    def value_type(self) -> np.dtype:
+        return self.traced.output_types.value.dtype
+
+    def blank_aux(self) -> Split | None:
+        return jax.tree.map(zeros_of_type, self.traced.output_types.aux)
+
+
+def trace_objective(
+    fun: Callable[..., Any], jac: Any, has_aux: bool, layout: Layout, x0: list[Array], args: Any
+) -> Objective:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, but is {fun!r}.")
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise TypeError(f"jac must be None, True or a function, but is {jac!r}.")
+
+    def value_and_aux(output: Any) -> tuple[Array, Split | None]:
+        if not has_aux:
+            hint = " For a pair, set has_aux=True or jac=True." * isinstance(output, tuple)
+            return check_value(output, "fun returned", hint), None
+        value, aux = _pair(output, "(value, aux)", "has_aux=True")
+        return check_value(value, "fun returned"), split(aux, is_numeric)
+
+    def evaluate(data: tuple[Layout, Split], leaves: list[Array]) -> _Outputs:
+        layout, extra = data[0], data[1].merge()
+
+        def call(function: Callable[..., Any], leaves: list[Array]) -> Any:
+            return function(layout.fill(leaves), *extra)
+
+        if jac is True:
+            output, grad = _pair(call(fun, leaves), "(value, gradient)", "jac=True")
+            (value, aux), grad = value_and_aux(output), layout.select(grad, "The gradient")
+        elif callable(jac):
+            value, aux = value_and_aux(call(fun, leaves))
+            grad = layout.select(call(jac, leaves), "The gradient from jac")
+        else:
+            both = jax.value_and_grad(lambda x: value_and_aux(call(fun, x)), has_aux=True)
+            (value, aux), grad = both(leaves)
+        return _Outputs(value, grad, jax.tree.map(_strongly_typed, aux))
+
+    extra = args if isinstance(args, tuple) else (args,)
+    return Objective(trace(evaluate, (layout, split(extra, is_numeric)), x0), layout)
+
+
+def _pair(output: Any, form: str, option: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        found = jax.tree.structure(output) if isinstance(output, tuple | list) else "one value"
+        raise TypeError(f"With {option}, fun must return {form}, but it returned {found}.")
+    return output[0], output[1]
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    array = jnp.asarray(leaf)
+    return array.astype(array.dtype) if array.weak_type else array

@@ -1,0 +1,147 @@
+"""The arguments that `minimize` and `Solver` share: checked, then cast for one problem."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrs._api import formats
+from jaxtrs._api.layout import Layout
+from jaxtrs._api.state import State
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._checks import check_choice, check_number, is_traced
+from jaxtrs._jax.trees import Split, is_numeric, split, static_field
+from jaxtrs._models.lbfgs.model import LBFGS, SUBPROBLEMS
+from jaxtrs._status import Status
+from jaxtrs._step.points import Box
+from jaxtrs._step.run import Run
+from jaxtrs._step.settings import RULES, Rules, Settings
+from jaxtrs._subproblem.dense import check_size
+
+MEMORY_LIMIT = 1000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    bounds: Split | None
+    gtol: Any
+    maxiter: Any
+    radius: Any
+    noise: Any  # None for a plain zero, which leaves the averaging out of the program
+    memory: int = static_field()
+    subproblem: str = static_field()
+    rules: Rules = static_field()
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise is not None
+
+    def settings(self, layout: Layout, eps: float) -> Settings:
+        if self.subproblem != "mil":
+            check_size(f'subproblem="{self.subproblem}"', layout.size)
+        return Settings(
+            gtol=_cast(self.gtol, layout.dtype),
+            maxiter=_cast(self.maxiter, jnp.int32),
+            noise=jnp.asarray(self.noise if self.is_noisy else 0, layout.dtype),
+            eps=eps,
+            rules=self.rules,
+        )
+
+    def model(self, like: Vector) -> LBFGS:
+        return LBFGS.empty(like, self.memory, self.subproblem, self.rules.loose_boundary)
+
+    def load(self, state: State) -> Run:
+        model_options = self.subproblem, self.rules.loose_boundary
+        return formats.load(state.version, state._run, self.is_noisy, *model_options)
+
+    def box(self, layout: Layout, like: Vector | None = None) -> Box | None:
+        if self.bounds is None:
+            return None
+        lower, upper = self.bounds.merge()
+        box = Box(layout.spread(lower, "lower", -np.inf), layout.spread(upper, "upper", np.inf))
+        # Adding to zeros gives the bounds the sharding of x.
+        return (
+            box if like is None else Box(*(vectors.add(vectors.zeros_like(like), b) for b in box))
+        )
+
+    def first_radius(self, layout: Layout) -> Array | None:
+        return _cast(self.radius, layout.dtype)
+
+
+def make_options(
+    memory: Any,
+    lower: Any,
+    upper: Any,
+    subproblem: Any,
+    gtol: Any,
+    maxiter: Any,
+    radius: Any,
+    noise: Any,
+    rules: Any,
+) -> Options:
+    check_static("memory", memory, "it sets the size of the buffers")
+    check_number("memory", memory, positive=True, integer=True)
+    if memory > MEMORY_LIMIT:
+        raise ValueError(f"memory must be at most {MEMORY_LIMIT}, but is {memory}. 10 is usual.")
+    check_choice("subproblem", subproblem, SUBPROBLEMS)
+    check_choice("rules", rules, RULES)
+    check_number("noise", noise, finite=True)
+    if gtol is not None:
+        check_number("gtol", gtol)
+    if radius is not None:
+        check_number("radius", radius, positive=True, finite=True)
+    if maxiter is not None:
+        check_number("maxiter", maxiter, integer=True)
+        maxiter = maxiter if is_traced(maxiter) else min(int(maxiter), np.iinfo(np.int32).max)
+    noise = None if not is_traced(noise) and noise == 0 else noise
+    unbounded = lower is None and upper is None
+    return Options(
+        None if unbounded else split(jax.tree.map(_floating, (lower, upper)), is_numeric),
+        *(_floating(gtol), maxiter, _floating(radius), _floating(noise)),
+        *(int(memory), subproblem, RULES[rules]),
+    )
+
+
+def check_static(name: str, value: Any, reason: str) -> None:
+    if is_traced(value):
+        raise TypeError(f"{name} must be a Python integer, not a traced one, because {reason}.")
+
+
+def check_value(value: Any, what: str, hint: str = "") -> Array:
+    """The objective's value, which must be a real scalar."""
+    if not is_numeric(value):
+        found = "None" if value is None else f"a {type(value).__name__}"
+        raise TypeError(f"{what} {found}, but a real scalar was expected.{hint}")
+    array = jnp.asarray(value)
+    if array.shape != () or jnp.iscomplexobj(array):
+        found = f"{array.dtype} with shape {array.shape}"
+        raise TypeError(f"{what} {found}, but a real scalar was expected.")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def coarsest_eps(layout: Layout, value_type: Any) -> float:
+    return max(layout.eps, float(jnp.finfo(value_type).eps))
+
+
+def refuse_invalid_bounds(options: Options, layout: Layout, status: Array) -> None:
+    """Raise, if the bounds are known by now. Under a transformation, the status has to do."""
+    if options.bounds is None or is_traced(status) or int(status) != Status.INVALID_BOUNDS:
+        return
+    for lower, upper in zip(*jax.device_get(options.box(layout)), strict=True):
+        for index in np.flatnonzero(~Box.has_room(lower, upper))[:1]:
+            found = f"lower = {lower.flat[index]} and upper = {upper.flat[index]}"
+            raise ValueError(f"{Status.INVALID_BOUNDS.message} Found {found}.")
+
+
+def _floating(number: Any) -> Any:
+    # 0 and 0.5 must have one type, or going from one to the other would compile again.
+    return float(number) if type(number) is int else number
+
+
+def _cast(number: Any, dtype: Any) -> Array | None:
+    return None if number is None else jnp.asarray(number, dtype)

@@ -1,0 +1,81 @@
+"""One call of `minimize` as one compiled program."""
+
+import dataclasses
+from functools import partial
+
+import jax
+from jax import Array, lax
+
+from jaxtrs._api import formats
+from jaxtrs._api.callback import ask_callback
+from jaxtrs._api.objective import Objective
+from jaxtrs._api.options import Options, coarsest_eps
+from jaxtrs._api.result import Result, make_result
+from jaxtrs._api.state import State
+from jaxtrs._jax.caches import compiled
+from jaxtrs._jax.kernels import in_kernels, is_light, one_kernel
+from jaxtrs._jax.tracing import Traced
+from jaxtrs._jax.trees import static_field
+from jaxtrs._solve.derivatives import differentiable
+from jaxtrs._solve.loop import iterate
+from jaxtrs._solve.watching import History, Watchers
+from jaxtrs._step import start
+from jaxtrs._step.points import Point, clip
+from jaxtrs._step.run import Run
+from jaxtrs._step.verdict import verdict
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """The arguments of one call to `minimize`."""
+
+    objective: Objective
+    x0: list[Array]
+    options: Options
+    callback: Traced | None
+    previous: State | None
+    history_length: int | None = static_field()
+    shows_progress: bool = static_field()
+
+    @property
+    def eps(self) -> float:
+        return coarsest_eps(self.objective.layout, self.objective.value_type)
+
+
+def solve(task: Task) -> Result:
+    programs = task.objective.traced.program, task.callback and task.callback.program
+    return compiled(minimize, (jax.tree.structure(task), programs))(task)
+
+
+def minimize(task: Task) -> Result:
+    # The loop is never differentiated: derivatives are attached to its answer.
+    frozen, layout = jax.tree.map(lax.stop_gradient, task), task.objective.layout
+    search = one_kernel(_search, in_turn=is_light(task.objective.traced.program.jaxpr))
+    run, history, point, status = search(frozen)
+    x0 = layout.join(task.x0) if task.previous is None else point.x
+    point = differentiable(task.objective, task.options.box(layout), x0, run, point, status)
+    state = State(*formats.store(run), frozen.objective.layout, task.eps)
+    return make_result(state, layout, point, status, run.steps_this_call, history)
+
+
+def _search(task: Task) -> tuple[Run, History | None, Point, Array]:
+    objective, options, layout = task.objective, task.options, task.objective.layout
+    settings, first_radius = options.settings(layout, task.eps), options.first_radius(layout)
+    watchers = Watchers(
+        task.callback and partial(ask_callback, task.callback, layout),
+        task.history_length,
+        task.shows_progress,
+    )
+    if task.previous is None:
+        x = layout.join(task.x0)
+        box = options.box(layout, like=x)
+        x, model = clip(x, box), options.model(x)
+        run = start.blank(x, objective.blank_aux(), box, model, first_radius, options.is_noisy)
+        resume = None
+    else:
+        run = options.load(task.previous)
+        run = start.adapt(run, options.box(layout, like=run.here.x), objective.blank_aux())
+        resume = partial(start.resume, settings, first_radius)
+    run, history = iterate(objective, settings, run, watchers, resume)
+    return run, history, *in_kernels(verdict)(settings, run)

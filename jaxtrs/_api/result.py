@@ -1,0 +1,160 @@
+"""What a run returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrs._api.layout import Layout
+from jaxtrs._api.state import State
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._checks import is_traced
+from jaxtrs._jax.trees import Split, is_array, split
+from jaxtrs._models.lbfgs import hessian
+from jaxtrs._solve.watching import History
+from jaxtrs._status import Status
+from jaxtrs._step.points import Point
+from jaxtrs._subproblem.dense import check_size
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class InverseHessian:
+    """The L-BFGS estimate of the inverse Hessian. `hess_inv(v)` or `hess_inv @ v` applies it.
+
+    It takes a tree like `Result.jac` and gives a tree like x, in O(LM·n). It is a good
+    preconditioner, but only a rough estimate of a covariance.
+    """
+
+    _state: State
+
+    def __call__(self, v: Any) -> Any:
+        layout = self._state._layout
+        product = self._times(layout.pack_gradient(v, "hess_inv's argument"))
+        return layout.fill(layout.cut(product), passengers=False)
+
+    __matmul__ = __call__
+
+    def todense(self) -> Array:
+        """The n × n matrix, over the real unknowns in the order of `jax.tree.leaves`."""
+        layout = self._state._layout
+        check_size("todense", layout.size)
+        return jax.vmap(lambda row: layout.ravel(self._times(layout.unravel(row))))(
+            jnp.eye(layout.size, dtype=layout.dtype)
+        )
+
+    def __repr__(self) -> str:
+        return f"InverseHessian(unknowns={self._state._layout.size})"
+
+    def _times(self, v: Vector) -> Vector:
+        scale = self._state._run.scale
+        if self._state.radius.ndim:
+            raise ValueError("This is a batch of inverse Hessians: use it under jax.vmap.")
+        scaled = hessian.inverse_times(self._state._memory, vectors.multiply(scale, v))
+        return vectors.multiply(scale, scaled)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a run: a pytree, whose `x`, `fun`, `jac` and `aux` describe one point.
+
+    Attributes:
+        fun: the objective at `x`.
+        jac: its gradient, as a tree like `x` with None for the leaves that are not solved for.
+        status: a `Status`, as an integer array.
+        nit: the trial steps of this call, accepted or not.
+        history: a `History`, if one was asked for.
+        state: what `minimize(..., state=)` needs to carry on.
+    """
+
+    _x: Split
+    fun: Array
+    jac: Any
+    _aux: Split | None
+    status: Array
+    nit: Array
+    history: History | None
+    state: State
+
+    @property
+    def x(self) -> Any:
+        """The solution, or after a failure the best point found. A tree like `x0`."""
+        return self._x.merge()
+
+    @property
+    def aux(self) -> Any:
+        """The objective's second output at `x`, with `has_aux`."""
+        return None if self._aux is None else self._aux.merge()
+
+    @property
+    def success(self) -> Array:
+        """Whether the run converged."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def nfev(self) -> Array:
+        """Evaluations of the value and gradient together: one more than `nit`."""
+        return self.nit + 1
+
+    @property
+    def hess_inv(self) -> InverseHessian:
+        """The estimate of the inverse Hessian, as an operator."""
+        return InverseHessian(self.state)
+
+    @property
+    def message(self) -> str:
+        """Why the run ended, and what to try next. For a batch, one line for each status."""
+        if is_traced(self.status):
+            return "The status is not known until the computation has run."
+        codes, counts = np.unique(self.status, return_counts=True)
+        lines = [Status(code).message for code in codes]
+        if np.ndim(self.status) == 0:
+            return lines[0]
+        total = counts.sum()
+        return "\n".join(f"{n} of {total}: {line}" for n, line in zip(counts, lines, strict=True))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self.status):
+            return f"Result(status={self.status!r}, ...)"
+        shown = {"success": self.success, "fun": self.fun, "x": self.x, "nit": self.nit}
+        rows = {"message": self.message, **{name: _brief(value) for name, value in shown.items()}}
+        indent = "\n" + " " * 9
+        return "\n".join(f"{name:>7}: " + text.replace("\n", indent) for name, text in rows.items())
+
+
+def make_result(
+    state: State, layout: Layout, point: Point, status: Array, nit: Array, history: History | None
+) -> Result:
+    return Result(
+        _x=split(layout.unpack(point.x)),
+        fun=point.value,
+        jac=layout.unpack_gradient(point.grad),
+        _aux=point.aux,
+        status=status,
+        nit=nit,
+        history=history,
+        state=state,
+    )
+
+
+class _Text(str):
+    """A string that shows without quotes inside a container."""
+
+    __repr__ = str.__str__
+
+
+def _brief(tree: Any) -> str:
+    arrays = split(tree).arrays
+    size = sum(array.size for array in arrays)
+    if len(arrays) == 1 and arrays[0] is tree:
+        if tree.ndim > 1 and size > 8:
+            return f"{tree.dtype}{list(tree.shape)}"
+        return np.array2string(np.asarray(tree), threshold=8, precision=8, max_line_width=200)
+    if size > 8:
+        return f"{type(tree).__name__} of {size:,} numbers in {len(arrays)} arrays"
+    return repr(jax.tree.map(lambda leaf: _Text(_brief(leaf)) if is_array(leaf) else leaf, tree))

@@ -1,0 +1,131 @@
+"""The state as users hold it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrs._api.formats import READABLE, StoredRun, load_memory
+from jaxtrs._api.layout import Layout
+from jaxtrs._checks import is_traced
+from jaxtrs._jax.trees import static_field
+from jaxtrs._models.lbfgs import hessian
+from jaxtrs._models.lbfgs.memory import Memory
+from jaxtrs._status import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class State:
+    """Everything a run needs in order to go on: an immutable pytree of arrays.
+
+    The paper's matrices are there to read. They are padded with zeros in front to LM pairs,
+    oldest first, and each pair is divided by the length of its step. They are in the solver's own
+    variables: the unknowns end to end, divided by `scale`.
+
+    Attributes:
+        version: the format of the private fields.
+    """
+
+    version: Array
+    _run: StoredRun
+    _layout: Layout
+    _eps: float = static_field()
+
+    @property
+    def done(self) -> Array:
+        """Whether the run has ended. `Solver.result` says why."""
+        return self._run.status != Status.RUNNING
+
+    @property
+    def radius(self) -> Array:
+        """The trust radius Δ."""
+        return self._run.radius
+
+    @property
+    def scale(self) -> Array:
+        """The unit of each unknown, (n,). All are one unless curvatures differ widely."""
+        return self._flatten(self._run.scale, 0)
+
+    @property
+    def S(self) -> Array:
+        """The steps, (n, LM)."""
+        return self._columns()[..., 0, :, :].mT
+
+    @property
+    def Z(self) -> Array:
+        """The change of gradient over each step, (n, LM)."""
+        return (self._columns()[..., 1, :, :] * self._lengths()[..., 1, :, None]).mT
+
+    @property
+    def A(self) -> Array:
+        """SᵀS, (LM, LM)."""
+        return self._block(0, 0)
+
+    @property
+    def B(self) -> Array:
+        """SᵀZ, (LM, LM)."""
+        return self._block(0, 1)
+
+    @property
+    def C(self) -> Array:
+        """ZᵀZ, (LM, LM)."""
+        return self._block(1, 1)
+
+    @property
+    def u(self) -> Array:
+        """Sᵀg followed by Zᵀg, (2·LM,), for the projected gradient g."""
+        u = self._memory.u * self._lengths()
+        return u.reshape(*u.shape[:-2], -1)
+
+    @property
+    def alpha(self) -> Array:
+        """The scaling factor, zᵀz / sᵀz of the newest pair. One until there is a pair."""
+        return self._memory.alpha
+
+    def __repr__(self) -> str:
+        limit = jnp.shape(self._run.memory.alphas)[-1:]
+        return f"State(unknowns={self._layout.size}, memory={limit[0] if limit else '?'})"
+
+    @property
+    def _memory(self) -> Memory:
+        return load_memory(self._run)
+
+    def _lengths(self) -> Array:
+        memory = self._memory
+        z = memory.alphas * jnp.diagonal(memory.P[..., 0, :, 1, :], axis1=-2, axis2=-1)
+        return jnp.stack([jnp.ones_like(z), z], axis=-2)
+
+    def _block(self, row: int, column: int) -> Array:
+        lengths, cosines = self._lengths(), self._memory.P[..., row, :, column, :]
+        return lengths[..., row, :, None] * cosines * lengths[..., column, None, :]
+
+    def _columns(self) -> Array:
+        columns = hessian.columns
+        for _ in self.radius.shape:
+            columns = jax.vmap(columns)
+        return self._flatten(columns(self._memory), 2)
+
+    def _flatten(self, blocks: tuple[Array, ...], rows: int) -> Array:
+        kept = self.radius.ndim + rows
+        return jnp.concatenate([block.reshape(*block.shape[:kept], -1) for block in blocks], -1)
+
+
+def check_state(state: Any, memory: int, layout: Layout | None = None) -> None:
+    if not isinstance(state, State):
+        kind = type(state).__name__
+        raise TypeError(f"state must be a State, such as result.state, but is a {kind}.")
+    if jnp.ndim(state.version):
+        raise ValueError("state is a batch of states: use it under jax.vmap.")
+    if not is_traced(state.version) and int(state.version) not in READABLE:
+        known = " and ".join(map(str, READABLE))
+        raise ValueError(f"state has format {state.version}, but this jaxtrs reads {known}.")
+    if (limit := len(state._run.memory.alphas)) != memory:
+        raise ValueError(f"state was made with memory={limit}, but memory is {memory}.")
+    if layout is not None and layout.unknowns != state._layout.unknowns:
+        raise ValueError(
+            f"state was made for the unknowns {state._layout.unknowns}, "
+            f"but x0 has {layout.unknowns}."
+        )

@@ -1,0 +1,1 @@
+"""Vectors in blocks, and stacks of them. Nothing here knows of the method."""

@@ -1,0 +1,46 @@
+"""Functions that change no value, but keep XLA from rearranging a program for the worse."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@jax.custom_jvp
+def materialized(arrays: Any) -> Any:
+    """The same arrays, which XLA must hold in memory and cannot take for constants.
+
+    On a CPU, XLA fuses a broadcast constant into a matrix product, which then reads memory that
+    was never set. So a user's function must never be given one. Barriers and branches are
+    optimized away before that happens, but a loop that might change the arrays is not.
+    """
+    never = lax.optimization_barrier(jnp.bool_(False))
+
+    def negate(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        return ~carry[0], jax.tree.map(jnp.negative, carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], negate, (never, arrays))[1]
+
+
+materialized.defjvp(lambda primals, tangents: (materialized(*primals), *tangents))
+
+
+def apart(always: Array, function: Callable[[Any], T], argument: Any, like: T) -> T:
+    """`function(argument)`, computed once and in full. `always` is true, unknown to XLA.
+
+    Otherwise XLA repeats the end of the function in each kernel that uses its result, which must
+    have the types of `like`.
+    """
+    return lax.cond(always, lambda argument: function(argument), lambda _: like, argument)
+
+
+def after(flag: Array, *numbers: Array) -> Array:
+    """`flag`, but not before `numbers` are known.
+
+    XLA updates an array in place only if it can see that all who read the old one have finished.
+    """
+    return flag | (flag & jnp.isnan(sum(numbers)))

@@ -1,0 +1,103 @@
+"""Branches and loop conditions that copy nothing, and stay cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Var
+
+from jaxtrs._jax.kernels import evaluate_in_kernels
+from jaxtrs._jax.sharding import on_mesh
+
+T = TypeVar("T")
+Flat = Callable[[list[Array], list[Array]], list[Array]]
+
+_GROUPS = 16
+_SMALLEST_GROUP = 8
+
+
+@custom_vmap
+def most(value: Array) -> Array:
+    """`value`, or under `vmap` the largest of all the members' values.
+
+    A loop on such a flag need not choose between the old and the new of all that it carries.
+    """
+    return jnp.max(value)
+
+
+most.def_vmap(lambda members, batched, value: (most(value), False))
+
+
+def when(needed: Array, work: Callable[[T], T], value: T) -> T:
+    """`work(value)` if `needed`, and otherwise `value`.
+
+    `lax.cond` would copy `value` when there is nothing to do, and under `vmap` would do the
+    work for every member. Here only the members in need are gathered, a group at a time.
+    """
+    closed = jax.make_jaxpr(lambda value: work(value))(value)
+    jaxpr, (leaves, structure) = closed.jaxpr, jax.tree.flatten(value)
+    given = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *leaves], strict=True))
+
+    # What `work` leaves alone goes round the loop, so that not even a batch copies it.
+    ends = zip(jaxpr.invars, jaxpr.outvars, strict=True)
+    written = {old: new for old, new in ends if old is not new}
+    atoms = [atom for equation in jaxpr.eqns for atom in equation.invars] + [*written.values()]
+    used = {atom for atom in atoms if isinstance(atom, Var)}
+    read = [variable for variable in given if variable in used and variable not in written]
+    body = jaxpr.replace(constvars=[], invars=[*written, *read], outvars=[*written.values()])
+
+    def flat(carried: list[Array], operands: list[Array]) -> list[Array]:
+        return evaluate_in_kernels(body, [*carried, *operands])
+
+    carried = _branch(flat)(needed, [given[v] for v in written], [given[v] for v in read])
+    given.update(zip(written, carried, strict=True))
+    return structure.unflatten(given[variable] for variable in jaxpr.invars)
+
+
+def _branch(work: Flat) -> Callable[[Array, list[Array], list[Array]], list[Array]]:
+    def once(needed: Array, value: list[Array], operands: list[Array]) -> list[Array]:
+        def body(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            return jnp.zeros_like(carry[0]), work(carry[1], operands)
+
+        return lax.while_loop(lambda carry: carry[0], body, (needed, value))[1]
+
+    def in_groups(members: int, batched: list[Any], *arguments: Any) -> tuple[list[Array], Any]:
+        def spread(is_batched: bool, leaf: Array) -> Array:
+            return leaf if is_batched else jnp.broadcast_to(leaf, (members, *leaf.shape))
+
+        needed, value = jax.tree.map(spread, tuple(batched[:2]), arguments[:2])
+        operands, axes = arguments[2], [0 if is_batched else None for is_batched in batched[2]]
+        width = max(members // _GROUPS, _SMALLEST_GROUP)
+        if members <= width or any(map(on_mesh, jax.tree.leaves(arguments))):
+            value = jax.vmap(once, (0, 0, axes))(needed, value, operands)
+        else:
+            value = _gathered(work, width, needed, value, operands, axes)
+        return value, [True] * len(value)
+
+    branch = custom_vmap(once)
+    branch.def_vmap(in_groups)
+    return branch
+
+
+def _gathered(
+    work: Flat,
+    width: int,
+    needed: Array,
+    value: list[Array],
+    operands: list[Array],
+    axes: list[int | None],
+) -> list[Array]:
+    def next_group(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        waiting, value = carry
+        (group,) = jnp.nonzero(waiting, size=width, fill_value=waiting.size)
+        # Spare places repeat a member in need: another could make `work` run for longer.
+        source = jnp.where(group < waiting.size, group, group[0])
+        inputs = [a if axis is None else a[source] for a, axis in zip(operands, axes, strict=True)]
+        done = jax.vmap(work, (0, axes))([leaf[source] for leaf in value], inputs)
+        value = jax.tree.map(lambda old, new: old.at[group].set(new, mode="drop"), value, done)
+        return waiting.at[group].set(False, mode="drop"), value
+
+    return lax.while_loop(lambda carry: carry[0].any(), next_group, (needed, value))[1]

@@ -1,0 +1,127 @@
+"""A Python function as data: its program, and apart from that the numbers it reads.
+
+`jax.jit` knows a function by its identity. So it compiles again for every new lambda, and misses
+a change in a global array. Here the function is traced on every call, which is quick, and two
+programs are equal if they do the same operations, whatever the numbers.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.interpreters.ad import Zero, instantiate_zeros
+from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import PyTreeDef
+
+from jaxtrs._jax.trees import Static, static_field
+
+# Any more are an unrolled table, which compiles much faster as constants.
+_LITERALS = 64
+
+
+class Program:
+    """A jaxpr with no constants of its own, equal to any other of the same structure."""
+
+    def __init__(self, jaxpr: Jaxpr, outputs: PyTreeDef) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self._key = _structure(jaxpr), outputs
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function that is a pytree. Its leaves are everything it reads besides its argument."""
+
+    numbers: list[Any]
+    program: Program = static_field()
+
+    def __call__(self, argument: Any) -> Any:
+        inputs = *self.numbers, *jax.tree.leaves(argument)
+        return self.program.outputs.unflatten(jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs))
+
+    @property
+    def output_types(self) -> Any:
+        return self.program.outputs.unflatten(atom.aval for atom in self.program.jaxpr.outvars)
+
+    def part(self, index: int) -> "Traced":
+        """The function that computes only one of the outputs."""
+        children = self.program.outputs.children()
+        used = [i == index for i, child in enumerate(children) for _ in range(child.num_leaves)]
+        jaxpr, _ = dce_jaxpr(self.program.jaxpr, used, instantiate=True)
+        return Traced(self.numbers, Program(jaxpr, children[index]))
+
+
+def trace(function: Callable[[Any, Any], Any], data: Any, example: Any) -> Traced:
+    """`function(data, ·)` for arguments like `example`."""
+    # A new function each time, or JAX would answer from its cache.
+    tracer = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
+    closed, shapes = tracer(data, example)
+    jaxpr = closed.jaxpr
+    literals, equations = _hoist_literals(jaxpr)
+    inputs = [*literals, *jaxpr.constvars, *jaxpr.invars]
+    debug_info = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    jaxpr = jaxpr.replace(constvars=[], invars=inputs, eqns=equations, debug_info=debug_info)
+    numbers = [*literals.values(), *closed.consts, *jax.tree.leaves(data)]
+    return Traced(numbers, Program(jaxpr, jax.tree.structure(shapes)))
+
+
+def zeros_of_type(kind: Any) -> Any:
+    """Zeros for one of the `output_types`, which may also be keys or be sharded."""
+    return instantiate_zeros(Zero(kind))
+
+
+def _hoist_literals(jaxpr: Jaxpr) -> tuple[dict[Var, Any], list[Any]]:
+    """Turn the floats that are written into the program into inputs."""
+    literals: dict[Var, Any] = {}
+
+    def hoist(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or np.asarray(atom.val).dtype.kind not in "fc":
+            return atom
+        variable = Var(atom.aval)
+        literals[variable] = atom.val
+        return variable
+
+    # A known exponent makes a power many times as fast.
+    equations = [
+        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(hoist, eqn.invars)))
+        for eqn in jaxpr.eqns
+    ]
+    return (literals, equations) if len(literals) <= _LITERALS else ({}, jaxpr.eqns)
+
+
+def _structure(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[Var, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    def equation(eqn: Any) -> Hashable:
+        # Custom derivative rules are wrapped anew at each trace. Their work is in the program.
+        is_custom = eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        params = [eqn.params["call_jaxpr"]] if is_custom else sorted(eqn.params.items())
+        return eqn.primitive, _parameter(params), *map(name, (*eqn.invars, *eqn.outvars))
+
+    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _parameter(value: Any) -> Hashable:
+    if isinstance(value, ClosedJaxpr):
+        return _structure(value.jaxpr), *map(Static, value.consts)
+    if isinstance(value, Jaxpr):
+        return _structure(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter, value))
+    return Static(value)

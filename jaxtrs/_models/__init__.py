@@ -1,0 +1,1 @@
+"""Quadratic models of the objective, behind the one interface in `model.py`."""

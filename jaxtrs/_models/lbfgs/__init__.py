@@ -1,0 +1,1 @@
+"""The limited-memory BFGS model: its pairs, the Hessian that they define, and its steps."""

@@ -1,0 +1,87 @@
+"""What the step asks of a quadratic model, q(s) = gᵀs + ½ sᵀHs with H positive definite.
+
+A model is an immutable pytree. It works in scaled variables, and knows nothing of bounds, of the
+radius's history or of when to stop.
+"""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+from jax import Array
+
+from jaxtrs._arrays.vectors import Vector
+
+
+class Prediction(NamedTuple):
+    """A step, and what the model expects of it."""
+
+    step: Vector
+    length: Array
+    reduction: Array  # −q(s)
+    notes: Any = None  # whatever the model wants back in the `Lesson` of this step
+
+
+class Lesson(NamedTuple):
+    """What one evaluation has to teach."""
+
+    s: Vector  # the step
+    z: Vector  # the change of gradient over it, perhaps damped
+    g: Vector  # the gradient at the point that the next step starts from
+    sizes: tuple[Array, Array, Array]  # rough sizes of those three, to keep clear of overflow
+    is_wanted: Array  # whether to learn from s and z at all
+    has_moved: Array  # whether the next step starts from the point evaluated
+    is_difference: Array  # whether z is exactly g less the last g
+    notes: Any  # those of the `Prediction`, or None if the step was changed
+    scale: Vector  # the unit of each variable
+    jacobian: Any  # of the residuals or constraints at the point evaluated, if there are any
+
+
+class Model(Protocol):
+    @property
+    def g_norm(self) -> Array:
+        """The length of the current gradient, which `learn` and `with_gradient` set."""
+
+    @property
+    def alpha(self) -> Array:
+        """The curvature that is assumed along directions of which nothing else is known."""
+
+    @property
+    def is_informed(self) -> Array:
+        """Whether any curvature is known yet."""
+
+    def minimize(
+        self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
+    ) -> Prediction:
+        """The lowest point within the radius, moving only the `free` variables.
+
+        g is zero outside them. `is_current` says that it is the current gradient.
+        """
+
+    def predict(self, g: Vector, step: Vector) -> Prediction:
+        """What the model expects of any step."""
+
+    def times(self, v: Vector) -> Vector:
+        """Hv."""
+
+    def inverse_times(self, v: Vector) -> Vector:
+        """H⁻¹v, or an estimate that is good enough to precondition with."""
+
+    def learn(self, lesson: Lesson) -> Self:
+        """The model after an evaluation."""
+
+    def with_gradient(self, g: Vector) -> Self:
+        """The same H, at another point or for another objective."""
+
+    def amend(self, change: Vector, g: Vector) -> Self:
+        """Take g, the old estimate plus `change`, as the gradient at the same point."""
+
+    def with_default_alpha(self, alpha: Array) -> Self:
+        """The model, with H = αI unless it is informed."""
+
+    def curvatures(self) -> tuple[Vector, Array]:
+        """Each variable's curvature relative to the others', and whether rescaling would pay."""
+
+    def rescaled(self, change: Vector, g: Vector) -> tuple[Self, Array]:
+        """The model after each unit is multiplied by `change`, with g in the new units.
+
+        The second result is the factor by which the latest step has become longer.
+        """

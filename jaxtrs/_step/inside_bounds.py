@@ -1,0 +1,119 @@
+"""The trust-region step inside a box.
+
+Variables that press against a bound are held, and the subproblem is solved for the rest. The
+step is projected into the box, which may put any number of variables on their bounds at once.
+If that spoils the step, those variables are held there too, and the rest are solved for again.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.control import when
+from jaxtrs._models.model import Model, Prediction
+from jaxtrs._step.points import Box, clip
+
+_SOLVES = 3
+_SPOILT = 0.25  # a projection spoils a step if less than this share of its reduction is left
+_LEAST_ROOM = 0.1  # the share of the radius that is left to a face, at least
+_BACKTRACKS, _BACKTRACK_FACTOR = 30, 4
+
+
+class Problem(NamedTuple):
+    """The subproblem in a box. g and the radius are in scaled variables."""
+
+    model: Model
+    g: Vector
+    radius: Array
+    x: Vector
+    scale: Vector
+    box: Box
+
+
+class Move(NamedTuple):
+    x: Vector
+    prediction: Prediction
+
+
+class _Face(NamedTuple):
+    """The subproblem over the `free` variables, once the others have taken the step `held`."""
+
+    free: Vector
+    g: Vector
+    radius: Array
+    held: Vector
+
+
+class _Search(NamedTuple):
+    best: Move
+    face: _Face
+    solves_left: Array
+
+
+def step_inside(problem: Problem, free: Vector) -> Move:
+    """A move that lowers the model."""
+    still = vectors.zeros_like(problem.x)
+    shapes = jax.eval_shape(problem.model.predict, problem.g, still)
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes._replace(step=()))
+    search = _Search(
+        Move(problem.x, nothing._replace(step=still)),
+        _Face(free, problem.g, problem.radius, still),
+        jnp.int32(_SOLVES),
+    )
+    search = lax.while_loop(lambda s: s.solves_left > 0, partial(_solve_on_face, problem), search)
+    return _backtrack_if_uphill(problem, search.best)
+
+
+def _solve_on_face(problem: Problem, search: _Search) -> _Search:
+    best, face, solves_left = search
+    is_first = solves_left == _SOLVES
+    wanted = problem.model.minimize(face.g, face.radius, face.free, is_current=is_first)
+    move, fits = _project(problem, vectors.add(face.held, wanted.step))
+    all_fit = vectors.every(fits)
+    # The subproblem's own figure suffers less from cancellation.
+    reduction = jnp.where(is_first & all_fit, wanted.reduction, move.prediction.reduction)
+    move = Move(move.x, move.prediction._replace(reduction=reduction))
+    best = vectors.select(is_first | (reduction > best.prediction.reduction), move, best)
+
+    is_spoilt = reduction < jnp.where(is_first, _SPOILT * wanted.reduction, 0)
+    again = is_spoilt & ~all_fit & (solves_left > 1)
+    face = when(again, partial(_narrow, problem, fits, move.prediction.step), face)
+    return _Search(best, face, jnp.where(again, solves_left - 1, 0))
+
+
+def _project(problem: Problem, step: Vector) -> tuple[Move, Vector]:
+    """The move by as much of the step as the box allows, and which variables it allows in full."""
+    wanted = vectors.add(problem.x, vectors.multiply(problem.scale, step))
+    x = clip(wanted, problem.box)
+    fits = vectors.each(jnp.equal, wanted, x)
+    shortened = vectors.divide(vectors.subtract(x, problem.x), problem.scale)
+    step = vectors.each(jnp.where, fits, step, shortened)
+    return Move(x, problem.model.predict(problem.g, step)), fits
+
+
+def _narrow(problem: Problem, fits: Vector, step: Vector, face: _Face) -> _Face:
+    free, radius = vectors.each(jnp.logical_and, face.free, fits), problem.radius
+    held = vectors.mask(vectors.each(jnp.logical_not, free), step)
+    g = vectors.mask(free, vectors.add(problem.g, problem.model.times(held)))
+    room = jnp.sqrt(jnp.maximum(1 - (vectors.norm(held, radius) / radius) ** 2, _LEAST_ROOM**2))
+    return _Face(free, g, room * radius, held)
+
+
+def _backtrack_if_uphill(problem: Problem, move: Move) -> Move:
+    """A short enough step along −g always goes down."""
+    model = problem.model
+
+    def is_uphill(carry: tuple[Move, Array]) -> Array:
+        return ~(carry[0].prediction.reduction >= 0) & (model.g_norm > 0) & (carry[1] < _BACKTRACKS)
+
+    def backtrack(carry: tuple[Move, Array]) -> tuple[Move, Array]:
+        longest, tries = jnp.minimum(problem.radius / model.g_norm, 1 / model.alpha), carry[1]
+        step = vectors.times(-longest / _BACKTRACK_FACTOR ** tries.astype(longest.dtype), problem.g)
+        return _project(problem, step)[0], tries + 1
+
+    return lax.while_loop(is_uphill, backtrack, (move, jnp.int32(0)))[0]

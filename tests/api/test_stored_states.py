@@ -1,0 +1,82 @@
+"""What each release wrote must go on working. `stored_cases.py` made the files."""
+
+import dataclasses
+import pickle
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxtrs import Solver, Status, subproblem
+from jaxtrs.problems import rosenbrock
+from tests.api import stored_cases as cases
+
+FOLDERS = {1: Path(__file__).with_name("release_0_1_0"), 2: Path(__file__).with_name("format_2")}
+READERS = [cases.read_npz, cases.read_equinox, cases.read_orbax, cases.read_pickle]
+EVERY_FORMAT = pytest.mark.parametrize("version", FOLDERS)
+
+
+def unpickle(path):
+    return pickle.loads(path.read_bytes())
+
+
+@pytest.mark.parametrize("case", cases.CASES)
+def test_a_checkpoint_of_any_kind_and_format_resumes(case):
+    blank = case(maxiter=0).state
+    whole = case(maxiter=10_000, state=blank)
+    for version, folder in FOLDERS.items():
+        stem = folder / case.__name__
+        for read in READERS:
+            state = read(stem, blank)
+            assert state.version == version
+            following = case(maxiter=1, state=state).state._run.here.value
+            with np.load(f"{stem}.expected.npz") as expected:
+                assert following == pytest.approx(expected["following"][0], rel=1e-4)
+            result = case(maxiter=10_000, state=state)
+            assert result.status == whole.status in (Status.CONVERGED, Status.NOISE_FLOOR)
+            chex.assert_trees_all_close(result._x.arrays, whole._x.arrays, atol=2e-3)
+
+
+@EVERY_FORMAT
+@pytest.mark.parametrize("case", cases.CASES)
+def test_a_pickled_result_opens_whole(case, version):
+    stem = FOLDERS[version] / case.__name__
+    result = unpickle(Path(f"{stem}.result.pickle"))
+    assert result.nit == cases.CASES[case] and "maxiter" in str(result)
+    with np.load(f"{stem}.expected.npz") as expected:
+        for name, found in cases.shown(result).items():
+            size = np.abs(expected[name]).max()
+            np.testing.assert_allclose(found, expected[name], atol=1e-5 * size, err_msg=name)
+
+
+@EVERY_FORMAT
+def test_other_pickled_objects(version):
+    stored = unpickle(FOLDERS[version] / "others.pickle")
+    solver, asked = stored["solver"]
+    for state, x in asked:
+        np.testing.assert_allclose(solver.ask(state), x, rtol=1e-10)
+        while not state.done:
+            state = solver.tell(state, *jax.value_and_grad(rosenbrock)(solver.ask(state)))
+        assert solver.result(state).success and solver.result(state).x[0] == 0.8
+    np.testing.assert_allclose(cases.optax_updates(*stored["optax"], 80)[0], 1, atol=1e-8)
+    fit, dense = stored["scipy"]
+    np.testing.assert_allclose(fit.hess_inv.todense(), dense)
+    pairs, solution = stored["subproblem"]
+    np.testing.assert_allclose(subproblem.mil(pairs, jnp.ones(3), 0.5).step, solution.step)
+    assert stored["history"].fun.shape == (5,)
+
+
+def test_the_leaves_keep_their_key_paths_and_an_unknown_format_is_refused():
+    solver = Solver()
+    blank = next(cases.solver_states(solver, jnp.zeros(10)))
+    paths, structure = jax.tree.flatten_with_path(blank)
+    with np.load(FOLDERS[1] / "by_key_path.npz") as stored:
+        assert len(stored) == len(paths)
+        state = structure.unflatten(jnp.asarray(stored[jax.tree_util.keystr(p)]) for p, _ in paths)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, blank)
+    assert solver.result(state).nit == 30
+    with pytest.raises(ValueError, match="format 3, but this jaxtrs reads 1 and 2"):
+        solver.ask(dataclasses.replace(state, version=jnp.int32(3)))
