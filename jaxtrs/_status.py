@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NONFINITE_VALUE = 9
     NONFINITE_GRADIENT = 10
     INVALID_BOUNDS = 11
+    PLATEAU = 12
 
     @property
     def message(self) -> str:
@@ -55,5 +56,10 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: (
         "The bounds are invalid: a lower bound is above its upper bound, or a bound is NaN, or "
         "leaves no finite value."
+    ),
+    Status.PLATEAU: (
+        "Ended on a plateau: fun has levelled off, and stays level however much further some of "
+        "the variables go. There may be no finite minimum. Start nearer to the answer, or add "
+        "bounds or a penalty."
     ),
 }

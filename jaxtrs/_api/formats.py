@@ -7,9 +7,10 @@ classes below are that form: their fields must not change, whatever becomes of `
 Format 1 is what release 0.1.0 wrote. Format 2 has more to keep, and puts it where format 1 had
 room to spare:
 
-    the ring's spare slot      two more n-vectors
-    P, which is symmetric      three more numbers
-    `Progress.negligible`      several small counts, a byte each
+    the ring's spare slot      the next probe, or else the origin of the drift; the start
+    P, which is symmetric      the two values of `Leaps`; that of the audit, or else of the trend
+    `progress.steepest`        the audit's error, or else the trend's gain
+    `progress.negligible`      several small counts
 """
 
 import sys
@@ -24,18 +25,32 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._models.lbfgs.memory import Memory
 from jaxtrs._models.lbfgs.model import LBFGS
 from jaxtrs._status import Status
+from jaxtrs._step import trend
 from jaxtrs._step.acceptance import Acceptance
 from jaxtrs._step.averaging import Average
 from jaxtrs._step.leaps import Leaps
 from jaxtrs._step.points import Box, Point, nowhere
+from jaxtrs._step.probing.state import Probing, Stage
+from jaxtrs._step.probing.state import begin as begin_probing
 from jaxtrs._step.rescaling import Reviews
 from jaxtrs._step.run import Run
+from jaxtrs._step.settings import Settings
 from jaxtrs._step.stopping import Progress
 
 FORMAT = 2
 READABLE = (1, 2)
 
-_BYTE = 256
+# The counts and flags that share one integer, lowest digit first, each with its number of values.
+_COUNTS = {
+    "negligible": 4,
+    "doubts": 64,
+    "stage": 16,
+    "count": 256,
+    "failures": 8,
+    "is_stationary": 2,
+    "has_rescaled": 2,
+    "has_tried_zero": 2,
+}
 
 
 class StoredPoint(NamedTuple):
@@ -91,21 +106,26 @@ class StoredRun(NamedTuple):
 
 def store(run: Run) -> tuple[Array, StoredRun]:
     """The version, and the run in that format."""
-    model, progress, leaps = run.model, run.progress, run.leaps
+    model, progress, leaps, probing = run.model, run.progress, run.leaps, run.probing
     assert isinstance(model, LBFGS)
     best, idle = run.acceptance.best, progress.idle
     if run.average is not None:
         best = vectors.select(run.average.is_active, nowhere(run.here), best)
         idle = jnp.where(run.average.is_active, -run.average.count.astype(idle.dtype), idle)
+    value, change = vectors.select(
+        probing.is_at(Stage.NONE),
+        (run.trend or trend.begin(run.here))[:2],
+        (probing.value, probing.error),
+    )
     memory = _with_spares(
         model.memory,
-        (leaps.origin, vectors.zeros_like(leaps.origin)),
-        (leaps.origin_value, leaps.sounded_value, jnp.zeros_like(idle)),
+        (vectors.select(probing.is_due, probing.offset, leaps.origin), probing.start),
+        (leaps.origin_value, leaps.sounded_value, value),
     )
     memory = memory._replace(
         anchor_z_norm=jnp.where(memory.held == 0, model.prior_alpha, memory.anchor_z_norm)
     )
-    counts = progress.negligible + _BYTE * leaps.doubts
+    counts = {**probing._asdict(), "negligible": progress.negligible, "doubts": leaps.doubts}
     return jnp.int32(FORMAT), StoredRun(
         here=StoredPoint(*run.current),
         best=StoredPoint(*best),
@@ -118,30 +138,22 @@ def store(run: Run) -> tuple[Array, StoredRun]:
         next_review=run.reviews.next_review,
         progress=StoredProgress(
             *(run.steps, run.first_step, progress.lowest, progress.flattest),
-            *(idle, counts, progress.longest, progress.steepest),
+            *(idle, _packed(counts), progress.longest, change),
         ),
         status=run.status,
         box=run.box and StoredBox(*run.box),
     )
 
 
-def load(
-    version: Array, stored: StoredRun, is_noisy: bool, subproblem: str, loose_boundary: bool
-) -> Run:
+def load(version: Array, stored: StoredRun, settings: Settings, subproblem: str) -> Run:
     """The run, from any readable format."""
-    is_old, old = version == 1, stored.progress
+    is_old, progress = version == 1, stored.progress
     here, best, memory = Point(*stored.here), Point(*stored.best), load_memory(stored)
-    (origin, _), (origin_value, sounded_value, _) = _spares(stored.memory)
-    leaps = vectors.select(
-        is_old,
-        Leaps(jnp.maximum(-old.negligible, 0), best.x, best.value, stored.recent[0]),
-        Leaps(old.negligible // _BYTE, origin, origin_value, sounded_value),
-    )
-    negligible = jnp.where(is_old, jnp.clip(old.negligible, 0, _BYTE - 1), old.negligible % _BYTE)
+    policies = vectors.select(is_old, _policies_1(stored, settings), _policies_2(stored))
     prior_alpha = jnp.where(is_old | (memory.held > 0), 0, memory.anchor_z_norm)
-    average = Average(jnp.maximum(-old.idle, 0).astype(jnp.int32), here)
+    average = Average(jnp.maximum(-progress.idle, 0).astype(jnp.int32), here)
     is_evaluated = ~jnp.isposinf(here.value) | (stored.status != Status.RUNNING)
-    if is_noisy:
+    if settings.is_noisy:
         here = vectors.select(average.is_active, best._replace(value=stored.recent[-1]), here)
     else:
         is_evaluated &= ~average.is_active  # or the model would still be that of the mean
@@ -150,24 +162,79 @@ def load(
         is_evaluated=is_evaluated,
         box=stored.box and Box(*stored.box),
         scale=stored.scale,
-        model=LBFGS(memory, stored.g_norm, prior_alpha, subproblem, loose_boundary),
+        model=LBFGS(memory, stored.g_norm, prior_alpha, subproblem, settings.rules.loose_boundary),
         radius=stored.radius,
         status=stored.status,
-        steps=old.steps,
-        first_step=old.first_step,
+        steps=progress.steps,
+        first_step=progress.first_step,
         acceptance=Acceptance(stored.recent, best),
         reviews=Reviews(stored.last_rescale, stored.next_review),
-        leaps=leaps,
-        average=average if is_noisy else None,
+        leaps=policies.leaps,
+        average=average if settings.is_noisy else None,
         progress=Progress(
-            old.lowest,
-            old.flattest,
-            jnp.maximum(old.idle, 0),
-            negligible,
-            old.longest,
-            old.steepest,
+            lowest=progress.lowest,
+            flattest=progress.flattest,
+            idle=jnp.maximum(progress.idle, 0),
+            negligible=policies.negligible,
+            longest=progress.longest,
         ),
+        trend=None if settings.ftol is None else policies.trend,
+        probing=policies.probing,
     )
+
+
+class _Policies(NamedTuple):
+    """The part of a run on which the formats differ."""
+
+    negligible: Array
+    leaps: Leaps
+    trend: trend.Trend
+    probing: Probing
+
+
+def _policies_1(stored: StoredRun, settings: Settings) -> _Policies:
+    here, best, progress = Point(*stored.here), stored.best, stored.progress
+    # Format 1 had no audit. A run that had ended keeps its verdict, and is audited if resumed.
+    tolerance, memory = settings.eps**0.4, Memory(*stored.memory)
+    stiffest = jnp.max(jnp.where(memory.filled, memory.alphas, 0))
+    size = vectors.norm(vectors.divide(here.x, stored.scale)) + jnp.minimum(progress.longest, 1)
+    is_stationary = (here.steepness <= tolerance * progress.steepest) & (
+        stored.g_norm / stiffest <= tolerance * size
+    )
+    return _Policies(
+        negligible=jnp.clip(progress.negligible, 0, 3),
+        leaps=Leaps(jnp.maximum(-progress.negligible, 0), best.x, best.value, stored.recent[0]),
+        trend=trend.begin(here),
+        probing=begin_probing(here)._replace(is_stationary=is_stationary),
+    )
+
+
+def _policies_2(stored: StoredRun) -> _Policies:
+    here, counts = Point(*stored.here), _unpacked(stored.progress.negligible)
+    (vector, start), (origin_value, sounded_value, value) = _spares(stored.memory)
+    negligible, doubts = counts.pop("negligible"), counts.pop("doubts")
+    change = stored.progress.steepest
+    probing = Probing(offset=vector, start=start, value=value, error=change, **counts)
+    origin, fresh = vectors.select(probing.is_due, here.x, vector), trend.begin(here)
+    kept = vectors.select(
+        probing.is_at(Stage.NONE), fresh._replace(value=value, gain=change), fresh
+    )
+    return _Policies(negligible, Leaps(doubts, origin, origin_value, sounded_value), kept, probing)
+
+
+def _packed(counts: dict[str, Any]) -> Array:
+    total = jnp.int32(0)
+    for name, limit in reversed(_COUNTS.items()):
+        total = total * limit + counts[name].astype(jnp.int32)
+    return total
+
+
+def _unpacked(total: Array) -> dict[str, Any]:
+    counts = {}
+    for name, limit in _COUNTS.items():
+        total, count = jnp.divmod(total, limit)
+        counts[name] = count == 1 if limit == 2 else count
+    return counts
 
 
 def load_memory(stored: StoredRun) -> Memory:

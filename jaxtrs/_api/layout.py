@@ -134,6 +134,13 @@ class Layout:
 
     def spread(self, bound: Any, name: str, open_side: float) -> Vector:
         """A bound, which may be a scalar or a prefix of the tree, for every variable."""
+        return self._spread(bound, name, open_side, is_ordered=True)
+
+    def spread_sizes(self, sizes: Any, name: str) -> Vector:
+        """The same for sizes. None means one, and both parts of a complex number get its size."""
+        return self._spread(sizes, name, 1.0, is_ordered=False)
+
+    def _spread(self, bound: Any, name: str, open_side: float, is_ordered: bool) -> Vector:
         template = self.template.merge()
         if isinstance(template, _Unknown) and isinstance(bound, list | tuple):
             bound = jnp.asarray([open_side if entry is None else entry for entry in bound])
@@ -147,7 +154,7 @@ class Layout:
                 f"{self.template.treedef}, but is {prefix}."
             ) from None
         return self.join(
-            _spread_over(leaf, part, name, open_side)
+            _spread_over(leaf, part, name, open_side, is_ordered)
             for part, subtree in zip(parts, subtrees, strict=True)
             for leaf in jax.tree.leaves(subtree)
             if isinstance(leaf, _Unknown)
@@ -196,16 +203,19 @@ def _is(leaf: Any, kind: type) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), kind)
 
 
-def _spread_over(unknown: _Unknown, bound: Any, name: str, open_side: float) -> Array:
+def _spread_over(
+    unknown: _Unknown, bound: Any, name: str, open_side: float, is_ordered: bool
+) -> Array:
     if bound is None:
         side = complex(open_side, open_side) if unknown.is_complex else open_side
         return jnp.full(unknown.shape, side, unknown.dtype)
     if not is_numeric(bound):
         raise TypeError(f"{name} must hold numbers or None, but holds {bound!r}.")
-    if unknown.is_complex or jnp.iscomplexobj(bound):
+    if is_ordered and (unknown.is_complex or jnp.iscomplexobj(bound)):
         raise TypeError(f"Complex numbers have no order, so {name} must be None for them.")
     try:
-        return jnp.broadcast_to(jnp.asarray(bound, unknown.dtype), unknown.shape)
+        full = jnp.broadcast_to(jnp.asarray(bound, unknown.dtype), unknown.shape)
     except ValueError:
         shapes = f"shape {np.shape(bound)} where x0 has shape {unknown.shape}"
         raise ValueError(f"{name} has {shapes}.") from None
+    return full * (1 + 1j) if unknown.is_complex else full

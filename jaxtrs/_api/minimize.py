@@ -14,6 +14,7 @@ from jaxtrs._api.result import Result
 from jaxtrs._api.state import State, check_state
 
 DEFAULT_MAXITER = 10_000
+HISTORY_LIMIT = 10_000_000
 
 
 def minimize(
@@ -27,7 +28,9 @@ def minimize(
     upper: Any = None,
     subproblem: str = "mil",
     memory: int = 10,
+    scale: Any = None,
     gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     radius: ArrayLike | None = None,
     noise: ArrayLike = 0.0,
@@ -59,17 +62,23 @@ def minimize(
         upper: upper bounds, likewise. No point outside the bounds is evaluated.
         subproblem: "mil", or the paper's dense rivals "dnr" and "diq", for n up to 16,384.
         memory: LM, how many pairs of a step and a change of gradient to keep; at most 1,000.
+        scale: each variable's typical size: a scalar, or a tree or tree prefix like `x0`. The
+            solver finds the sizes by itself, so this only saves a few evaluations.
         gtol: if given, success means max |projected gradient| ≤ `gtol`. By default the run goes
-            on until x stops changing, which does not depend on the scale of `fun`.
+            on until no probe can lower `fun` by more than rounding error, in any units.
+        ftol: if given, the run also succeeds once `fun` has less than `ftol`·|fun| left to gain,
+            as judged from the trend of its values and then tested by probes.
         maxiter: the limit on this call's trial steps, 10,000 by default. Each costs one
             evaluation of the value and the gradient.
-        radius: the first trust radius. By default half of max(‖x0‖, 1).
+        radius: the first trust radius. It is measured in units of `scale`. By default it comes
+            from the sizes of `x0`, `fun` and the gradient.
         noise: a bound on the error in the values of `fun`.
         rules: "default", or "paper" for the plain outer loop of the paper.
         callback: called with an `Iterate` after each trial step, and returns whether to stop.
             It is traced, so use `jax.debug.print` or `jax.debug.callback` for side effects.
         progress: whether to show a progress bar. Needs the `progress` extra.
-        history: whether to keep a `History`. Then `maxiter` must not be traced.
+        history: whether to keep a `History`. Then `maxiter` must not be traced, nor be over
+            ten million.
         state: `result.state` of an earlier call, to carry on from there instead of from `x0`.
 
     Example:
@@ -79,9 +88,26 @@ def minimize(
         True [1. 1. 1.]
     """
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
-    options = make_options(memory, lower, upper, subproblem, gtol, maxiter, radius, noise, rules)
+    options = make_options(
+        memory=memory,
+        lower=lower,
+        upper=upper,
+        subproblem=subproblem,
+        gtol=gtol,
+        maxiter=maxiter,
+        radius=radius,
+        noise=noise,
+        rules=rules,
+        scale=scale,
+        ftol=ftol,
+    )
     if history:
         check_static("maxiter", maxiter, "it sets the length of the history")
+        if options.maxiter > HISTORY_LIMIT:
+            raise ValueError(
+                f"With history=True, maxiter must be at most {HISTORY_LIMIT:,}, but is "
+                f"{maxiter:,}. The whole history is allocated in advance."
+            )
     layout = layout_of(x0)
     if state is not None:
         check_state(state, options.memory, layout)

@@ -17,7 +17,8 @@ from jaxtrs._checks import check_choice, check_number, is_traced
 from jaxtrs._jax.trees import Split, is_numeric, split, static_field
 from jaxtrs._models.lbfgs.model import LBFGS, SUBPROBLEMS
 from jaxtrs._status import Status
-from jaxtrs._step.points import Box
+from jaxtrs._step import start
+from jaxtrs._step.points import Box, clip
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import RULES, Rules, Settings
 from jaxtrs._subproblem.dense import check_size
@@ -36,6 +37,9 @@ class Options:
     memory: int = static_field()
     subproblem: str = static_field()
     rules: Rules = static_field()
+    # With defaults, so that older pickles open.
+    ftol: Any = None
+    scale: Split | None = None
 
     @property
     def is_noisy(self) -> bool:
@@ -46,18 +50,18 @@ class Options:
             check_size(f'subproblem="{self.subproblem}"', layout.size)
         return Settings(
             gtol=_cast(self.gtol, layout.dtype),
+            ftol=_cast(self.ftol, layout.dtype),
             maxiter=_cast(self.maxiter, jnp.int32),
+            radius=_cast(self.radius, layout.dtype),
             noise=jnp.asarray(self.noise if self.is_noisy else 0, layout.dtype),
+            is_noisy=self.is_noisy,
             eps=eps,
             rules=self.rules,
         )
 
-    def model(self, like: Vector) -> LBFGS:
-        return LBFGS.empty(like, self.memory, self.subproblem, self.rules.loose_boundary)
-
     def load(self, state: State) -> Run:
-        model_options = self.subproblem, self.rules.loose_boundary
-        return formats.load(state.version, state._run, self.is_noisy, *model_options)
+        settings = self.settings(state._layout, state._eps)
+        return formats.load(state.version, state._run, settings, self.subproblem)
 
     def box(self, layout: Layout, like: Vector | None = None) -> Box | None:
         if self.bounds is None:
@@ -69,11 +73,17 @@ class Options:
             box if like is None else Box(*(vectors.add(vectors.zeros_like(like), b) for b in box))
         )
 
-    def first_radius(self, layout: Layout) -> Array | None:
-        return _cast(self.radius, layout.dtype)
+    def blank_run(self, settings: Settings, layout: Layout, x: Vector, aux: Any) -> Run:
+        """A run that has yet to evaluate x, or the nearest point within the bounds."""
+        box, scale = self.box(layout, like=x), vectors.each(jnp.ones_like, x)
+        if self.scale is not None:
+            scale = vectors.multiply(scale, layout.spread_sizes(self.scale.merge(), "scale"))
+        model = LBFGS.empty(x, self.memory, self.subproblem, self.rules.loose_boundary)
+        return start.blank(settings, clip(x, box), aux, box, scale, model)
 
 
 def make_options(
+    *,
     memory: Any,
     lower: Any,
     upper: Any,
@@ -83,6 +93,8 @@ def make_options(
     radius: Any,
     noise: Any,
     rules: Any,
+    scale: Any,
+    ftol: Any,
 ) -> Options:
     check_static("memory", memory, "it sets the size of the buffers")
     check_number("memory", memory, positive=True, integer=True)
@@ -93,6 +105,9 @@ def make_options(
     check_number("noise", noise, finite=True)
     if gtol is not None:
         check_number("gtol", gtol)
+    if ftol is not None:
+        check_number("ftol", ftol, finite=True)
+    _check_scale(scale)
     if radius is not None:
         check_number("radius", radius, positive=True, finite=True)
     if maxiter is not None:
@@ -101,10 +116,27 @@ def make_options(
     noise = None if not is_traced(noise) and noise == 0 else noise
     unbounded = lower is None and upper is None
     return Options(
-        None if unbounded else split(jax.tree.map(_floating, (lower, upper)), is_numeric),
-        *(_floating(gtol), maxiter, _floating(radius), _floating(noise)),
-        *(int(memory), subproblem, RULES[rules]),
+        bounds=None if unbounded else split(jax.tree.map(_floating, (lower, upper)), is_numeric),
+        gtol=_floating(gtol),
+        maxiter=maxiter,
+        radius=_floating(radius),
+        noise=_floating(noise),
+        memory=int(memory),
+        subproblem=subproblem,
+        rules=RULES[rules],
+        ftol=_floating(ftol),
+        scale=None if scale is None else split(jax.tree.map(_floating, scale), is_numeric),
     )
+
+
+def _check_scale(scale: Any) -> None:
+    for leaf in jax.tree.leaves(scale):
+        if is_numeric(leaf) and jnp.iscomplexobj(leaf):
+            raise TypeError(f"scale must be real, even for a complex variable, but holds {leaf!r}.")
+        if is_numeric(leaf) and not is_traced(leaf):
+            sizes = np.ravel(leaf)
+            for size in sizes[~((sizes > 0) & np.isfinite(sizes))][:1]:
+                raise ValueError(f"scale must be positive and finite, but holds {size}.")
 
 
 def check_static(name: str, value: Any, reason: str) -> None:

@@ -20,7 +20,7 @@ from jaxtrs._solve.derivatives import differentiable
 from jaxtrs._solve.loop import iterate
 from jaxtrs._solve.watching import History, Watchers
 from jaxtrs._step import start
-from jaxtrs._step.points import Point, clip
+from jaxtrs._step.points import Point
 from jaxtrs._step.run import Run
 from jaxtrs._step.verdict import verdict
 
@@ -61,21 +61,18 @@ def minimize(task: Task) -> Result:
 
 def _search(task: Task) -> tuple[Run, History | None, Point, Array]:
     objective, options, layout = task.objective, task.options, task.objective.layout
-    settings, first_radius = options.settings(layout, task.eps), options.first_radius(layout)
+    settings = options.settings(layout, task.eps)
     watchers = Watchers(
         task.callback and partial(ask_callback, task.callback, layout),
         task.history_length,
         task.shows_progress,
     )
     if task.previous is None:
-        x = layout.join(task.x0)
-        box = options.box(layout, like=x)
-        x, model = clip(x, box), options.model(x)
-        run = start.blank(x, objective.blank_aux(), box, model, first_radius, options.is_noisy)
+        run = options.blank_run(settings, layout, layout.join(task.x0), objective.blank_aux())
         resume = None
     else:
         run = options.load(task.previous)
         run = start.adapt(run, options.box(layout, like=run.here.x), objective.blank_aux())
-        resume = partial(start.resume, settings, first_radius)
+        resume = partial(start.resume, settings)
     run, history = iterate(objective, settings, run, watchers, resume)
     return run, history, *in_kernels(verdict)(settings, run)

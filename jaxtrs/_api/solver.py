@@ -24,7 +24,7 @@ from jaxtrs._jax.caches import Memo
 from jaxtrs._jax.kernels import in_kernels
 from jaxtrs._step import start, verdict
 from jaxtrs._step.phases import conclude
-from jaxtrs._step.points import Evaluation, clip, make_point
+from jaxtrs._step.points import Evaluation, make_point
 from jaxtrs._step.propose import propose, redirect
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
@@ -58,14 +58,26 @@ class Solver:
         lower: Any = None,
         upper: Any = None,
         subproblem: str = "mil",
+        scale: Any = None,
         gtol: ArrayLike | None = None,
+        ftol: ArrayLike | None = None,
         maxiter: ArrayLike | None = None,
         radius: ArrayLike | None = None,
         noise: ArrayLike = 0.0,
         rules: str = "default",
     ) -> None:
         self._options = make_options(
-            memory, lower, upper, subproblem, gtol, maxiter, radius, noise, rules
+            memory=memory,
+            lower=lower,
+            upper=upper,
+            subproblem=subproblem,
+            gtol=gtol,
+            maxiter=maxiter,
+            radius=radius,
+            noise=noise,
+            rules=rules,
+            scale=scale,
+            ftol=ftol,
         )
 
     def init(self, x0: Any, value: ArrayLike, grad: Any) -> State:
@@ -136,20 +148,14 @@ class Solver:
 def _init(
     options: Options, layout: Layout, x0: list[Array], value: Array, grad: list[Array]
 ) -> State:
-    x, eps, first_radius = (
-        layout.join(x0),
-        coarsest_eps(layout, value.dtype),
-        options.first_radius(layout),
-    )
-    box = options.box(layout, like=x)
-    inside = clip(x, box)
-    blank = start.blank(inside, None, box, options.model(x), first_radius, options.is_noisy)
-    run = start.restart(
-        first_radius, make_point(x, Evaluation(value, layout.join_gradient(grad)), box), blank
-    )
-    run = run._replace(status=verdict.status(options.settings(layout, eps), run))
-    if box is not None:
-        run = vectors.select(blank.is_live & ~vectors.equal(x, inside), blank, run)
+    x, eps = layout.join(x0), coarsest_eps(layout, value.dtype)
+    settings = options.settings(layout, eps)
+    blank = options.blank_run(settings, layout, x, None)
+    here = make_point(x, Evaluation(value, layout.join_gradient(grad)), blank.box)
+    run = start.restart(settings, here, blank)
+    run = run._replace(status=verdict.status(settings, run))
+    if blank.box is not None:
+        run = vectors.select(blank.is_live & ~vectors.equal(x, blank.here.x), blank, run)
     return State(*formats.store(run), layout, eps)
 
 

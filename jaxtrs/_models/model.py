@@ -31,6 +31,7 @@ class Lesson(NamedTuple):
     has_moved: Array  # whether the next step starts from the point evaluated
     is_difference: Array  # whether z is exactly g less the last g
     notes: Any  # those of the `Prediction`, or None if the step was changed
+    is_own_step: Array  # whether the notes are about s
     scale: Vector  # the unit of each variable
     jacobian: Any  # of the residuals or constraints at the point evaluated, if there are any
 
@@ -47,6 +48,10 @@ class Model(Protocol):
     @property
     def is_informed(self) -> Array:
         """Whether any curvature is known yet."""
+
+    @property
+    def capacity(self) -> int:
+        """How many pairs it can hold at once."""
 
     def minimize(
         self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
@@ -80,8 +85,14 @@ class Model(Protocol):
     def curvatures(self) -> tuple[Vector, Array]:
         """Each variable's curvature relative to the others', and whether rescaling would pay."""
 
-    def rescaled(self, change: Vector, g: Vector) -> tuple[Self, Array]:
-        """The model after each unit is multiplied by `change`, with g in the new units.
+    def in_other_units(self, change: Vector) -> tuple[Array, Array]:
+        """α if each unit were multiplied by `change`, and how much longer the last step would be."""
 
-        The second result is the factor by which the latest step has become longer.
+    def emptied(self, alpha: Array, g: Vector) -> Self:
+        """The model with H = αI, and g as its gradient."""
+
+    def unexplained(self, g: Vector) -> Vector:
+        """The part of the current gradient that no known curvature accounts for.
+
+        It is conjugate to the steps learnt. A model that knows its whole Hessian returns zero.
         """

@@ -27,12 +27,6 @@ def begin(here: Point) -> Acceptance:
     return Acceptance(jnp.full(_WINDOW, here.value), nowhere(here))
 
 
-def credited_drop(settings: Settings, here: Point, outcome: Outcome) -> Array:
-    """How far f fell. Where rounding hides that, the gradients at both ends still tell."""
-    is_hidden = jnp.abs(outcome.drop) <= settings.rounding_error(here.value)
-    return jnp.where(settings.rules.rounding & is_hidden, outcome.drop_from_gradients, outcome.drop)
-
-
 def headroom(settings: Settings, state: Acceptance, here: Point) -> Array | float:
     """How far f may rise in the next step."""
     return jnp.max(state.recent) - here.value if settings.rules.nonmonotone else 0.0

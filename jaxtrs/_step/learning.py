@@ -9,7 +9,7 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._step.points import Box
 from jaxtrs._step.settings import Settings
-from jaxtrs._step.trial import Outcome, Trial
+from jaxtrs._step.trial import Outcome, Purpose, Trial
 
 _WALL = 3  # gradients that show this many times the values' curvature have met a wall
 _LEAST_SHARE = 0.1  # of the model's curvature along the step
@@ -22,15 +22,13 @@ class Damping(NamedTuple):
     extra: Array
 
 
-def is_worth_learning(
-    settings: Settings, outcome: Outcome, drop: Array, is_accepted: Array
-) -> Array:
+def is_worth_learning(settings: Settings, outcome: Outcome, is_accepted: Array) -> Array:
     """A rejected step still measured the curvature, unless it ran into a wall far from x."""
-    is_parabolic = outcome.curvature < _WALL * 2 * (outcome.descent - drop)
+    is_parabolic = outcome.curvature < _WALL * 2 * (outcome.descent - outcome.credit)
     return ~outcome.has_failed & (is_accepted | (settings.rules.rejected_pairs & is_parabolic))
 
 
-def damping(settings: Settings, outcome: Outcome) -> Damping:
+def damping(settings: Settings, trial: Trial, outcome: Outcome) -> Damping:
     """Skipping a pair with too little curvature would repeat the short step that made it.
 
     So negative curvature is mirrored, and, as in Powell's damping, none may be far below the
@@ -41,9 +39,10 @@ def damping(settings: Settings, outcome: Outcome) -> Damping:
         return Damping(one, 0 * one)
     expected = 2 * (outcome.descent - outcome.predicted)
     shortfall = (_LEAST_SHARE * expected - jnp.abs(outcome.curvature)) / outcome.descent
+    is_short = trial.is_for(Purpose.STEP) & (shortfall > 0) & (outcome.descent > 0)
     return Damping(
         sign=jnp.where(outcome.curvature < 0, -one, one),
-        extra=jnp.where((shortfall > 0) & (outcome.descent > 0), shortfall, 0),
+        extra=jnp.where(is_short, shortfall, 0),
     )
 
 

@@ -1,5 +1,7 @@
 """Where to evaluate next."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,6 +10,8 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.control import when
 from jaxtrs._models.model import Model
 from jaxtrs._step import averaging, inside_bounds, leaps
+from jaxtrs._step.points import clip
+from jaxtrs._step.probing.state import Stage
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Purpose, Share, Trial
@@ -21,8 +25,10 @@ def propose(settings: Settings, run: Run) -> Trial:
     if settings.rules.leaps:
         is_on_drift = trial.is_for(Purpose.SOUNDING, Purpose.LEAP)
         x = when(is_on_drift, lambda _: leaps.along_drift(run.leaps, run.here, trial, run.box), x)
+    trial = when(trial.is_for(Purpose.PROBE), partial(_probe, run), trial._replace(x=x))
     if run.average is None:
-        return trial._replace(x=x)
+        return trial
+    x = trial.x
     weight = averaging.weight(run.average, run.here.x, x, run.box)
     stretched = averaging.stretched(run.here.x, x, weight, run.box)
     stretched = vectors.select(trial.is_for(Purpose.NONE), run.current.x, stretched)
@@ -43,10 +49,20 @@ def redirect(run: Run, trial: Trial, x: Vector) -> Trial:
 
 def _purpose(settings: Settings, run: Run) -> Array:
     purpose = leaps.purpose(settings, run.leaps, run.steps)
+    purpose = jnp.where(run.probing.is_at(Stage.NONE), purpose, jnp.int32(Purpose.STEP))
+    purpose = jnp.where(run.probing.is_due, jnp.int32(Purpose.PROBE), purpose)
     if run.average is not None:
         purpose = jnp.where(run.average.is_due_a_check, jnp.int32(Purpose.MEAN), purpose)
     purpose = jnp.where(run.is_live, purpose, jnp.int32(Purpose.NONE))
     return jnp.where(run.is_evaluated, purpose, jnp.int32(Purpose.START))
+
+
+def _probe(run: Run, trial: Trial) -> Trial:
+    x = clip(vectors.add(run.here.x, run.probing.offset), run.box)
+    step = vectors.divide(vectors.subtract(x, run.here.x), run.scale)
+    nothing = jnp.zeros_like(run.radius)
+    prediction = trial.prediction._replace(step=step, length=vectors.norm(step), reduction=nothing)
+    return trial._replace(x=x, prediction=prediction)
 
 
 def _model_step(run: Run) -> inside_bounds.Move:

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
+from jaxtrs._step.points import Point
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome
 
@@ -12,36 +13,63 @@ from jaxtrs._step.trial import Outcome
 # overstates the descent, so the default is content with less than the textbook.
 _PAPER_RATIOS, _DEFAULT_RATIOS = (0.25, 0.75), (0.05, 0.5)
 _GROWTH = 2
+_FAR_TOO_SHORT, _MOST_GROWTH = 10, 1e4  # as factors, before any curvature is known
+_FIRST_DROP = 2  # in multiples of |f|: the step to the minimum of a parabola that touches zero
 _PAPER_SHRINK, _SEVERE_SHRINK, _MILD_SHRINK = 0.25, 0.1, 0.5
 
 
-def first(x: Vector) -> Array:
-    """The size of the start is the only hint of the size of x."""
-    return 0.5 * jnp.maximum(vectors.norm(x), 1)
+def first(settings: Settings, x: Vector) -> Array:
+    """Until f is known, the size of the start is the only hint. x is in scaled variables."""
+    return 0.5 * jnp.maximum(vectors.norm(x), 1) if settings.radius is None else settings.radius
 
 
-def ratio(settings: Settings, outcome: Outcome, drop: Array) -> Array:
+def within_reason(settings: Settings, radius: Array, here: Point, g_norm: Array) -> Array:
+    """The first radius, cut to where the tangent has fallen by about as much as f is worth."""
+    if settings.radius is not None or not settings.rules.fitted_radius:
+        return radius
+    limit = _FIRST_DROP * jnp.abs(here.value) / g_norm
+    return jnp.where(limit > 0, jnp.minimum(radius, limit), radius)
+
+
+def ratio(settings: Settings, outcome: Outcome) -> Array:
     """ρ. With the allowance, noise in f alone cannot shrink the radius."""
-    expected = outcome.predicted + settings.noise_allowance
+    drop, expected = outcome.credit, outcome.predicted + settings.noise_allowance
     return jnp.where(expected > 0, (drop + settings.noise_allowance) / expected, jnp.sign(drop))
 
 
-def resize(
-    settings: Settings, radius: Array, outcome: Outcome, drop: Array, is_informed: Array
+def is_far_too_short(
+    settings: Settings, is_informed: Array, here: Point, outcome: Outcome
 ) -> Array:
-    """The radius after a step on which f fell by `drop`."""
+    """Whether a first step has done no more than show that the radius must be much larger."""
+    is_short = _room_to_grow(here, outcome) > _FAR_TOO_SHORT
+    return settings.rules.fitted_radius & ~is_informed & is_short & (outcome.credit > 0)
+
+
+def resize(
+    settings: Settings, radius: Array, here: Point, outcome: Outcome, is_informed: Array
+) -> Array:
+    """The radius after a step from `here`."""
     is_fitted, length = settings.rules.fitted_radius, outcome.length
     poor, good = _DEFAULT_RATIOS if is_fitted else _PAPER_RATIOS
-    shrink = _fitted_shrink(outcome, drop, is_informed) if is_fitted else _PAPER_SHRINK
-    rho = ratio(settings, outcome, drop)
-    larger = jnp.where(rho > good, jnp.maximum(radius, _GROWTH * length), radius)
+    shrink = _fitted_shrink(outcome, is_informed) if is_fitted else _PAPER_SHRINK
+    rho, is_short = ratio(settings, outcome), is_far_too_short(settings, is_informed, here, outcome)
+    growth = jnp.where(is_short, _room_to_grow(here, outcome), _GROWTH)
+    larger = jnp.where((rho > good) | is_short, jnp.maximum(radius, growth * length), radius)
     smaller = jnp.maximum(shrink * jnp.fmin(length, radius), jnp.finfo(radius.dtype).tiny)
-    return jnp.where(rho >= poor, larger, smaller)
+    return jnp.where((rho >= poor) | is_short, larger, smaller)
 
 
-def _fitted_shrink(outcome: Outcome, drop: Array, is_informed: Array) -> Array:
+def _room_to_grow(here: Point, outcome: Outcome) -> Array:
+    """How many times longer a step could be, with f still close to its tangent."""
+    bend = jnp.maximum(jnp.abs(outcome.curvature), 2 * jnp.abs(outcome.descent - outcome.credit))
+    # Near a point of inflection f looks straighter than it is, so its size is a second limit.
+    by_value = jnp.maximum(jnp.abs(here.value) / outcome.descent, 2 * _FAR_TOO_SHORT)
+    return jnp.minimum(jnp.minimum(outcome.descent / (2 * bend), by_value), _MOST_GROWTH)
+
+
+def _fitted_shrink(outcome: Outcome, is_informed: Array) -> Array:
     """Where a parabola along the step is lowest, as a fraction of the step."""
-    lowest = outcome.descent / (2 * (outcome.descent - drop))
+    lowest = outcome.descent / (2 * (outcome.descent - outcome.credit))
     # An evaluation may fail by chance, so that counts for less once some curvature is known.
     lowest = jnp.where(is_informed & outcome.has_failed, _MILD_SHRINK, lowest)
     return jnp.where(lowest > _SEVERE_SHRINK, jnp.minimum(lowest, _MILD_SHRINK), _SEVERE_SHRINK)

@@ -32,6 +32,10 @@ def record(state: Reviews, steps: Array, has_changed: Array) -> Reviews:
 
 def evened(scale: Vector, curvatures: Vector) -> Vector:
     """The scale in which these curvatures would be equal."""
-    wanted = vectors.divide(scale, vectors.each(jnp.sqrt, curvatures))
-    top, floor = vectors.max_abs(wanted), float(jnp.finfo(vectors.dtype(scale)).tiny) ** 0.25
-    return vectors.each(lambda unit: jnp.maximum(unit / top, floor), wanted)
+    return limited(vectors.divide(scale, vectors.each(jnp.sqrt, curvatures)))
+
+
+def limited(scale: Vector) -> Vector:
+    """The scale, well clear of overflow."""
+    largest = float(jnp.finfo(vectors.dtype(scale)).max) ** 0.6
+    return vectors.each(lambda unit: jnp.clip(unit, 1 / largest, largest), scale)

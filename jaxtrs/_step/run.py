@@ -16,15 +16,17 @@ from jaxtrs._step.acceptance import Acceptance
 from jaxtrs._step.averaging import Average
 from jaxtrs._step.leaps import Leaps
 from jaxtrs._step.points import Box, Point, projected
+from jaxtrs._step.probing.state import Probing
 from jaxtrs._step.rescaling import Reviews
 from jaxtrs._step.stopping import Progress
+from jaxtrs._step.trend import Trend
 
 
 class Run(NamedTuple):
     here: Point  # the centre of the model
     is_evaluated: Array  # false while `here` stands in for a start that has yet to be evaluated
     box: Box | None
-    scale: Vector  # the unit of each variable; at most one
+    scale: Vector  # the unit of each variable
     model: Model
     radius: Array
     status: Array
@@ -36,6 +38,8 @@ class Run(NamedTuple):
     leaps: Leaps
     average: Average | None  # None if the values are known to be exact
     progress: Progress
+    trend: Trend | None  # None without `ftol`
+    probing: Probing
 
     @property
     def is_live(self) -> Array:

@@ -9,6 +9,8 @@ from jax import Array
 from jaxtrs._jax.trees import static_field
 
 _ROUNDING_POWER = 0.75  # less than one, to allow for some cancellation within f
+_PROBE_POWER = 0.4  # a little under a half, since rounding spoils more than nonlinearity does
+_FINEST_RESOLUTION = 1e-12
 _NOISE_ALLOWANCE = 4  # Sun and Nocedal's factor, for a ratio that tolerates noise
 
 
@@ -36,8 +38,11 @@ RULES = {
 @dataclasses.dataclass(frozen=True)
 class Settings:
     gtol: Array | None
+    ftol: Array | None
     maxiter: Array | None
+    radius: Array | None  # the first, if the user has chosen it
     noise: Array  # a bound on the error in f
+    is_noisy: bool = static_field()  # false if `noise` is known to be zero
     eps: float = static_field()  # the relative rounding error of x and f, whichever is coarser
     rules: Rules = static_field()
 
@@ -45,6 +50,20 @@ class Settings:
     def noise_allowance(self) -> Array:
         """How much of a change in f is put down to noise."""
         return _NOISE_ALLOWANCE * self.noise
+
+    @property
+    def resolution(self) -> float:
+        """The least change in a variable that matters, relative to its size."""
+        return max(2 * self.eps, _FINEST_RESOLUTION)
+
+    @property
+    def probe_share(self) -> float:
+        """The length of a probe, relative to the size of x."""
+        return self.eps**_PROBE_POWER
+
+    def tolerance(self, value: Array) -> Array:
+        """The gain that the user can do without."""
+        return jnp.zeros_like(value) if self.ftol is None else self.ftol * jnp.abs(value)
 
     def rounding_error(self, value: Array) -> Array:
         """The largest change in f that may be rounding alone."""

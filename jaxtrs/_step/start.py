@@ -11,37 +11,36 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.control import when
 from jaxtrs._models.model import Model
 from jaxtrs._status import Status
-from jaxtrs._step import acceptance, averaging, leaps, radius, rescaling, stopping, verdict
+from jaxtrs._step import acceptance, averaging, leaps, radius, rescaling, stopping, trend, verdict
 from jaxtrs._step.points import Box, Evaluation, Point, make_point, unevaluated
+from jaxtrs._step.probing import state as probing
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 
 
 def blank(
-    x: Vector, aux: Any, box: Box | None, model: Model, first_radius: Array | None, is_noisy: bool
+    settings: Settings, x: Vector, aux: Any, box: Box | None, scale: Vector, model: Model
 ) -> Run:
     """A run whose first trial is x itself. Only the structure of `aux` matters."""
-    here = unevaluated(x, aux)
     return Run(
         is_evaluated=jnp.bool_(False),
         box=box,
-        scale=vectors.each(jnp.ones_like, x),
+        scale=scale,
         model=model,
         steps=jnp.int32(0),
         first_step=jnp.int32(0),
         reviews=rescaling.begin(),
-        **_knowing_only(here, box, first_radius, is_noisy),
+        **_knowing_only(settings, unevaluated(x, aux), box, scale),
     )
 
 
-def restart(first_radius: Array | None, here: Point, run: Run) -> Run:
+def restart(settings: Settings, here: Point, run: Run) -> Run:
     """Move to an evaluated point, perhaps of another objective. The model and scale are kept."""
-    steepest = jnp.fmax(run.progress.steepest, here.steepness)
-    fresh = _knowing_only(here, run.box, first_radius, run.average is not None)
+    fresh = _knowing_only(settings, here, run.box, run.scale)
     run = run._replace(is_evaluated=jnp.bool_(True), **fresh)
-    return run._replace(
-        model=run.model.with_gradient(run.g), progress=run.progress._replace(steepest=steepest)
-    )
+    model = run.model.with_gradient(run.g)
+    first = radius.within_reason(settings, run.radius, here, model.g_norm)
+    return run._replace(model=model, radius=first)
 
 
 def adapt(run: Run, box: Box | None, aux: Any) -> Run:
@@ -59,7 +58,7 @@ def adapt(run: Run, box: Box | None, aux: Any) -> Run:
     )
 
 
-def resume(settings: Settings, first_radius: Array | None, here: Point, run: Run) -> Run:
+def resume(settings: Settings, here: Point, run: Run) -> Run:
     """Carry on from `here`. If it tells nothing new, go on exactly as if there was no pause."""
     is_same = run.is_evaluated & _is_same(settings, run.current, here)
     if run.average is not None:
@@ -69,7 +68,7 @@ def resume(settings: Settings, first_radius: Array | None, here: Point, run: Run
     run = run._replace(
         here=run.here._replace(aux=here.aux), first_step=run.steps, status=jnp.int32(Status.RUNNING)
     )
-    run = when(~is_same, lambda run: restart(first_radius, here, run), run)
+    run = when(~is_same, lambda run: restart(settings, here, run), run)
     return run._replace(status=verdict.status(settings, run))
 
 
@@ -86,17 +85,19 @@ def amend(grad: Vector, run: Run) -> Run:
 
 
 def _knowing_only(
-    here: Point, box: Box | None, first_radius: Array | None, is_noisy: bool
+    settings: Settings, here: Point, box: Box | None, scale: Vector
 ) -> dict[str, Any]:
     """The fields of a run that has seen no other point of this objective."""
     return {
         "here": here,
-        "radius": radius.first(here.x) if first_radius is None else first_radius,
+        "radius": radius.first(settings, vectors.divide(here.x, scale)),
         "status": verdict.status_of_start(here.x, box),
         "acceptance": acceptance.begin(here),
         "leaps": leaps.begin(here),
-        "average": averaging.begin(here) if is_noisy else None,
+        "average": averaging.begin(here) if settings.is_noisy else None,
         "progress": stopping.begin(here),
+        "trend": None if settings.ftol is None else trend.begin(here),
+        "probing": probing.begin(here),
     }
 
 

@@ -1,4 +1,4 @@
-"""When a run ends."""
+"""The signs that a run has come to a standstill."""
 
 from typing import NamedTuple
 
@@ -12,26 +12,22 @@ from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome
 
 _NEGLIGIBLE_STEPS = 3
-_NEGLIGIBLE_CHANGE = 1e-12  # relative to a variable's size, unless rounding is coarser
 _IDLE_STEPS, _IDLE_SHARE = 20, 1 / 8  # so many, and that share of all the steps
 _FLATTER = 0.9
 _LENGTHENING_WASTE = 1 / 8
 
 
 class Progress(NamedTuple):
-    """The evidence that a run has come to a standstill."""
-
     lowest: Array  # f when it last fell by enough to matter
     flattest: Array  # the steepness when either last did
     idle: Array  # steps since then that changed f by no more than its error
     negligible: Array  # steps in a row that hardly moved x
-    longest: Array  # the longest step taken
-    steepest: Array  # a typical steepness away from the minimum
+    longest: Array  # the longest step taken, in scaled variables
 
 
 def begin(here: Point) -> Progress:
     zero = jnp.zeros_like(here.value)
-    return Progress(here.value, here.steepness, zero, jnp.int32(0), zero, here.steepness)
+    return Progress(here.value, here.steepness, zero, jnp.int32(0), zero)
 
 
 def refreshed(progress: Progress) -> Progress:
@@ -39,22 +35,26 @@ def refreshed(progress: Progress) -> Progress:
     return progress._replace(idle=jnp.zeros_like(progress.idle), negligible=jnp.int32(0))
 
 
-def significance(progress: Progress, x: Vector, change: Vector) -> Vector:
+def significance(
+    settings: Settings, progress: Progress, x: Vector, change: Vector, scale: Vector
+) -> Vector:
     """Positive where a variable changes by more than rounding, in itself or in the way here."""
     eps = float(jnp.finfo(vectors.dtype(x)).eps)
-    relative, absolute = max(2 * eps, _NEGLIGIBLE_CHANGE), eps * jnp.minimum(progress.longest, 1)
-    return vectors.each(lambda x, change: abs(change) - relative * abs(x) - absolute, x, change)
+    relative, absolute = min(settings.resolution, max(2 * eps, 1e-12)), eps * progress.longest
+
+    def excess(x: Array, change: Array, scale: Array) -> Array:
+        return abs(change) - relative * abs(x) - absolute * scale
+
+    return vectors.each(excess, x, change, scale)
 
 
 def record(
     settings: Settings,
     progress: Progress,
     outcome: Outcome,
-    *,
     is_accepted: Array,
     is_step: Array,
     is_lengthening: Array,
-    is_early: Array,
 ) -> Progress:
     """`is_lengthening` says that the model was too stiff, so that a longer step is on its way."""
     point = outcome.point
@@ -65,8 +65,6 @@ def record(
     waste = jnp.where(is_lengthening, _LENGTHENING_WASTE, jnp.ones_like(progress.idle))
     waste = jnp.where(is_negligible | (is_step & outcome.is_level), waste, 0)
     in_a_row = jnp.where(is_negligible, progress.negligible + jnp.int32(~is_lengthening), 0)
-    # A start next to the minimum has no steepness to speak of, but the first trial has.
-    early_steepness = jnp.where(is_early & ~outcome.has_failed, point.steepness, 0)
     return Progress(
         lowest=jnp.where(is_lower, point.value, progress.lowest),
         flattest=jnp.where(is_better, point.steepness, progress.flattest),
@@ -75,13 +73,11 @@ def record(
             is_step, jnp.minimum(in_a_row, _NEGLIGIBLE_STEPS), progress.negligible
         ),
         longest=jnp.maximum(progress.longest, jnp.where(is_accepted & is_step, outcome.length, 0)),
-        steepest=jnp.maximum(progress.steepest, early_steepness),
     )
 
 
-def is_at_rest(settings: Settings, progress: Progress) -> Array:
-    # Someone who gave a tolerance wants it met, however short the steps become.
-    return (progress.negligible >= _NEGLIGIBLE_STEPS) & (settings.gtol is None)
+def is_at_rest(progress: Progress) -> Array:
+    return progress.negligible >= _NEGLIGIBLE_STEPS
 
 
 def is_idle(progress: Progress, steps: Array) -> Array:

@@ -18,6 +18,7 @@ class Purpose(enum.IntEnum):
     SOUNDING = 3  # see `leaps`
     LEAP = 4
     MEAN = 5  # see `averaging`
+    PROBE = 6  # see `probing`
 
 
 class Share(NamedTuple):
@@ -32,7 +33,7 @@ class Trial(NamedTuple):
 
     purpose: Array
     x: Vector
-    prediction: Prediction  # of the model's step, whether or not x is its end
+    prediction: Prediction  # of the step to a probe; else of the model's step, wherever x is
     share: Share | None = None  # only if the run may average
 
     def is_for(self, *purposes: Purpose) -> Array:
@@ -45,10 +46,12 @@ class Outcome(NamedTuple):
 
     point: Point
     drop: Array  # f − f₊, or −inf if the evaluation failed
+    credit: Array  # the drop, from the gradients if rounding hides it in the values
     predicted: Array  # the drop in the model
     descent: Array  # −gᵀs, the drop along the tangent
     curvature: Array  # sᵀz
     length: Array  # ‖s‖, in scaled variables
+    slope: Array  # Σ|gᵢ| at the trial point, in scaled variables
     is_level: Array  # whether f changed by no more than its error
     is_negligible: Array  # whether x changed by no more than its error
 

@@ -145,7 +145,7 @@ def _update(
         return run, step, ~vectors.equal(before.current.x, run.current.x), trials + 1
 
     here = make_point(layout.pack(params), evaluation(value, grad), None)
-    run = start.resume(settings, options.first_radius(layout), here, options.load(stored))
+    run = start.resume(settings, here, options.load(stored))
     first = run, jax.tree.map(jnp.zeros_like, params), jnp.bool_(False), jnp.int32(0)
     run, step, has_moved, _ = lax.while_loop(is_unfinished, try_step, first)
     return jax.tree.map(lambda leaf: jnp.where(has_moved, leaf, 0), step), TrustLBFGSState(

@@ -64,11 +64,13 @@ def W_inverse(memory: Memory) -> Array:
 
 
 def solve_unshifted(memory: Memory, u: Array) -> Array:
-    """(W⁻¹ − P)⁻¹u. That matrix is −[[0, R], [Rᵀ, E + C]], so R⁻¹ is all it takes."""
-    u1, u2 = u.reshape(2, -1)
-    v2 = -matmul(memory.R_inverse, u1)
-    v1 = -matmul(u2 + _E(memory) * v2 + matmul(memory.P[1, :, 1], v2), memory.R_inverse)
-    return jnp.stack([v1, v2]).reshape(u.shape)
+    """(W⁻¹ − P)⁻¹u."""
+    return _solve_by_blocks(memory, _E(memory), u)
+
+
+def unexplained(memory: Memory, g: Vector) -> Vector:
+    """(I − S R⁻ᵀZᵀ)(I − Z R⁻¹Sᵀ) g: the limit of αH⁻¹g, as α alone goes to zero."""
+    return vectors.add(g, combine(memory, _solve_by_blocks(memory, 0, memory.u)))
 
 
 def inverse_times(memory: Memory, v: Vector) -> Vector:
@@ -105,6 +107,14 @@ def dense(memory: Memory) -> Array:
     Vt = jnp.concatenate([block.reshape(2 * memory.limit, -1) for block in blocks], axis=1)
     correction = matmul(Vt.T, jnp.linalg.solve(W_inverse(memory), Vt))
     return memory.alpha * (jnp.eye(Vt.shape[1], dtype=Vt.dtype) - correction)
+
+
+def _solve_by_blocks(memory: Memory, E: Array | int, u: Array) -> Array:
+    """W⁻¹ − P is −[[0, R], [Rᵀ, E + C]], so R⁻¹ is all it takes."""
+    u1, u2 = u.reshape(2, -1)
+    v2 = -matmul(memory.R_inverse, u1)
+    v1 = -matmul(u2 + E * v2 + matmul(memory.P[1, :, 1], v2), memory.R_inverse)
+    return jnp.stack([v1, v2]).reshape(u.shape)
 
 
 def _E(memory: Memory) -> Array:

@@ -60,6 +60,10 @@ class LBFGS:
     def is_informed(self) -> Array:
         return (self.memory.held > 0) | (self.prior_alpha > 0)
 
+    @property
+    def capacity(self) -> int:
+        return self.memory.limit
+
     def minimize(
         self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
     ) -> Prediction:
@@ -95,19 +99,26 @@ class LBFGS:
         (s_size, z_size, g_size), notes = lesson.sizes, lesson.notes
         g_squares = vectors.squares(vectors.times(vectors.reciprocal(g_size), lesson.g))
         pair, (gg,) = pairs.measure_pair(lesson.s, lesson.z, s_size, z_size, g_squares)
+        shortcut = None
+        if notes is not None:
+            is_foreign = lesson.is_wanted & ~lesson.is_own_step
+            Vs = when(is_foreign, lambda _: pairs.project(self.memory, pair.s), notes.Vs)
+            shortcut = pairs.Shortcut(Vs, lesson.is_difference)
         memory = pairs.update(
             self.memory,
             pair,
             lesson.g,
             has_moved=lesson.has_moved,
             is_wanted=lesson.is_wanted,
-            shortcut=None if notes is None else pairs.Shortcut(notes.Vs, lesson.is_difference),
+            shortcut=shortcut,
         )
         if notes is not None and notes.length is not None:
             # The recurrence feeds P back into itself. Its errors show in the length of the step.
             error = jnp.abs(pair.s_norm / notes.length - 1) / notes.sensitivity
             has_drifted = error > float(jnp.finfo(error.dtype).eps) ** _DRIFT_POWER
-            memory = when(lesson.is_wanted & has_drifted, pairs.refresh, memory)
+            memory = when(
+                lesson.is_wanted & lesson.is_own_step & has_drifted, pairs.refresh, memory
+            )
         return dataclasses.replace(self, memory=memory, g_norm=g_size * jnp.sqrt(gg))
 
     def with_gradient(self, g: Vector) -> Self:
@@ -125,11 +136,15 @@ class LBFGS:
     def curvatures(self) -> tuple[Vector, Array]:
         return diagonal.estimate(self.memory)
 
-    def rescaled(self, change: Vector, g: Vector) -> tuple[Self, Array]:
-        """Forgetting the pairs costs less than converting them, and does about as well."""
-        alpha, stretch = diagonal.convert_newest(self.memory, change)
-        memory, g_norm = pairs.forget(self.memory), vectors.norm(g)
-        return dataclasses.replace(self, memory=memory, g_norm=g_norm, prior_alpha=alpha), stretch
+    def in_other_units(self, change: Vector) -> tuple[Array, Array]:
+        return diagonal.convert_newest(self.memory, change)
+
+    def emptied(self, alpha: Array, g: Vector) -> Self:
+        memory = pairs.with_first_alpha(pairs.forget(self.memory), alpha)
+        return dataclasses.replace(self, memory=memory, g_norm=vectors.norm(g), prior_alpha=alpha)
+
+    def unexplained(self, g: Vector) -> Vector:
+        return hessian.unexplained(self.memory, g)
 
     def _minimize_dense(
         self, g: Vector, radius: Array, free: Vector | None, tol: float

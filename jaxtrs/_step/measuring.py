@@ -1,0 +1,50 @@
+"""What an evaluation shows of the objective along the step, from one pass over the vectors."""
+
+import jax.numpy as jnp
+
+from jaxtrs._arrays import vectors
+from jaxtrs._jax.sums import survey
+from jaxtrs._step import learning, stopping
+from jaxtrs._step.points import Evaluation, Point, projected
+from jaxtrs._step.run import Run
+from jaxtrs._step.settings import Settings
+from jaxtrs._step.trial import Outcome, Purpose, Trial
+
+
+def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Outcome:
+    here, value, prediction = run.here, seen.value.astype(run.radius.dtype), trial.prediction
+    # With −s and −z, this pass shares no vector with the later ones, so none has to be stored.
+    back = vectors.multiply(vectors.times(-1, run.scale), prediction.step)
+    z_back = learning.over_moving(vectors.subtract(here.grad, seen.grad), trial, run.box)
+    g = projected(here.x, here.grad, run.box)
+    steep = vectors.each(jnp.abs, projected(trial.x, seen.grad, run.box))
+    significance = stopping.significance(settings, run.progress, trial.x, back, run.scale)
+    (descent, curvature, slope), (steepness, significance) = survey(
+        [
+            vectors.multiply(g, back),
+            vectors.multiply(z_back, back),
+            vectors.multiply(run.scale, steep),
+        ],
+        [steep, significance],
+    )
+    steepness = jnp.where(jnp.isnan(slope), slope, steepness)
+    is_finite = jnp.isfinite(value) & jnp.isfinite(steepness)
+    is_finite &= ~jnp.isnan(descent) | ~trial.is_for(Purpose.STEP)
+    drop, error = (
+        jnp.where(is_finite, here.value - value, -jnp.inf),
+        settings.rounding_error(here.value),
+    )
+    # Where rounding hides the drop, the gradients at both ends still tell.
+    is_hidden = settings.rules.rounding & (jnp.abs(drop) <= error)
+    return Outcome(
+        point=Point(trial.x, value, seen.grad, seen.aux, steepness),
+        drop=drop,
+        credit=jnp.where(is_hidden, descent - curvature / 2, drop),
+        predicted=prediction.reduction,
+        descent=descent,
+        curvature=curvature,
+        length=prediction.length,
+        slope=slope,
+        is_level=jnp.abs(drop) <= error + settings.noise_allowance,
+        is_negligible=~(significance > 0),
+    )

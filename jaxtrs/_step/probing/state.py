@@ -1,0 +1,58 @@
+"""Which probe comes next."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._step.points import Point
+
+
+class Stage(enum.IntEnum):
+    """Stored states hold these numbers. The stages from `UNITS` on are those of an audit."""
+
+    NONE = 0
+    OPENING = 1  # find the variables' units, after the first step
+    ZERO = 2  # try zero for the variables that are vanishing
+    UNITS = 3  # find the units again
+    CURVATURE = 4  # rebuild the model from pairs that rounding cannot spoil
+    CLOSING = 5  # take a few ordinary steps with that model
+    BEYOND = 6  # see `plateau`
+    BACK = 7
+    NO_GAIN = 8  # the two ways in which an audit ends a run
+    PLATEAU = 9
+
+
+class Probing(NamedTuple):
+    stage: Array
+    count: Array  # evaluations in this stage
+    failures: Array  # probes in a row at which the objective was not finite
+    offset: Vector  # from the current point to the next probe, in the user's units
+    start: Vector  # where the run began
+    value: Array  # f when the audit began
+    error: Array  # the rounding error of f, as the audit has measured it
+    is_stationary: Array  # whether the audit found the gradient to be small
+    has_rescaled: Array  # whether this stage has changed the units
+    has_tried_zero: Array
+
+    def is_at(self, *stages: Stage) -> Array:
+        found = self.stage == int(stages[0])
+        return found if len(stages) == 1 else found | self.is_at(*stages[1:])
+
+    @property
+    def is_due(self) -> Array:
+        """Whether the next evaluation is a probe."""
+        return ~self.is_at(Stage.NONE, Stage.CLOSING)
+
+    def entering(self, stage: Stage | Array) -> "Probing":
+        return self._replace(
+            stage=jnp.int32(stage), count=jnp.int32(0), has_rescaled=jnp.bool_(False)
+        )
+
+
+def begin(here: Point) -> Probing:
+    none, zero, no = jnp.int32(0), jnp.zeros_like(here.value), jnp.bool_(False)
+    return Probing(none, none, none, vectors.zeros_like(here.x), here.x, zero, zero, no, no, no)
