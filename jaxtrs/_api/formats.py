@@ -214,7 +214,8 @@ def _policies_2(stored: StoredRun) -> _Policies:
     (vector, start), (origin_value, sounded_value, value) = _spares(stored.memory)
     negligible, doubts = counts.pop("negligible"), counts.pop("doubts")
     change = stored.progress.steepest
-    probing = Probing(offset=vector, start=start, value=value, error=change, **counts)
+    error = jnp.where(counts["stage"] == Stage.NONE, 0, change)
+    probing = Probing(offset=vector, start=start, value=value, error=error, **counts)
     origin, fresh = vectors.select(probing.is_due, here.x, vector), trend.begin(here)
     kept = vectors.select(
         probing.is_at(Stage.NONE), fresh._replace(value=value, gain=change), fresh

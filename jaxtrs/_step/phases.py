@@ -44,8 +44,11 @@ def _is_acceptable(settings: Settings, run: Run, trial: Trial, outcome: Outcome)
     may_rise = ~outcome.is_level & ~leaps.is_doubting(settings, run.leaps)
     may_rise &= run.probing.is_at(Stage.NONE)
     headroom = jnp.where(may_rise, acceptance.headroom(settings, run.acceptance, run.here), 0)
+    is_enough = settings.gtol is not None and outcome.point.steepness <= settings.gtol
+    is_level = jnp.abs(outcome.drop) <= run.probing.error + settings.rounding_error(run.here.value)
     return (
         trial.is_for(Purpose.START)
+        | (trial.is_for(Purpose.STEP) & settings.rules.rounding & is_enough & is_level)
         | (trial.is_for(Purpose.STEP) & (outcome.credit + settings.noise_allowance + headroom > 0))
         | (trial.is_for(Purpose.LEAP) & (outcome.drop > 0))
         | (trial.is_for(Purpose.PROBE) & sequence.is_gain(settings, run.probing, outcome))

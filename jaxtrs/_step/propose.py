@@ -20,6 +20,9 @@ from jaxtrs._step.trial import Purpose, Share, Trial
 def propose(settings: Settings, run: Run) -> Trial:
     """Usually the minimum of the model, within the radius and the bounds."""
     x, prediction = _model_step(run)
+    if prediction.notes is None:
+        # Near the end, x rounds off much of a step. Notes would hold only for the whole of it.
+        prediction = prediction._replace(step=_step_to(run, x))
     trial = Trial(_purpose(settings, run), x, prediction)
     x = vectors.select(trial.is_for(Purpose.STEP), x, run.here.x)
     if settings.rules.leaps:
@@ -41,7 +44,7 @@ def redirect(run: Run, trial: Trial, x: Vector) -> Trial:
     if share is not None:
         end = vectors.select(is_same, share.mean, averaging.mixed(run.here.x, x, share.weight))
         share = share._replace(mean=end)
-    step = vectors.divide(vectors.subtract(end, run.here.x), run.scale)
+    step = _step_to(run, end)
     either = trial.prediction, _model(run).predict(run.g, step)
     prediction = vectors.select(is_same, *(one._replace(notes=None) for one in either))
     return Trial(trial.purpose, x, prediction, share)
@@ -59,10 +62,14 @@ def _purpose(settings: Settings, run: Run) -> Array:
 
 def _probe(run: Run, trial: Trial) -> Trial:
     x = clip(vectors.add(run.here.x, run.probing.offset), run.box)
-    step = vectors.divide(vectors.subtract(x, run.here.x), run.scale)
+    step = _step_to(run, x)
     nothing = jnp.zeros_like(run.radius)
     prediction = trial.prediction._replace(step=step, length=vectors.norm(step), reduction=nothing)
     return trial._replace(x=x, prediction=prediction)
+
+
+def _step_to(run: Run, x: Vector) -> Vector:
+    return vectors.divide(vectors.subtract(x, run.here.x), run.scale)
 
 
 def _model_step(run: Run) -> inside_bounds.Move:

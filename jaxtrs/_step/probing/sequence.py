@@ -67,6 +67,7 @@ def _count_closing_step(settings: Settings, outcome: Outcome, counts: Array, run
         probing=state._replace(
             stage=jnp.where(has_gained, jnp.int32(Stage.NONE), state.stage),
             count=state.count + jnp.int32(is_closing & counts),
+            error=jnp.where(has_gained, 0, state.error),
             has_tried_zero=state.has_tried_zero & ~has_gained,
         ),
         progress=run.progress._replace(longest=longest),
@@ -144,7 +145,9 @@ def _find_units(settings: Settings, origin: Point, outcome: Outcome, run: Run) -
     state = state._replace(
         offset=units.offset(settings, run.here, run.box, size, lengths),
         value=jnp.where(is_first, run.here.value, state.value),
-        error=jnp.where(state.count > 1, jnp.minimum(state.error, error), error),
+        error=jnp.where(
+            is_opening, 0, jnp.where(state.count > 1, jnp.minimum(state.error, error), error)
+        ),
         is_stationary=~outcome.has_failed & reading.is_stationary(settings.tolerance(origin.value)),
         has_rescaled=state.has_rescaled | rescales,
     )
@@ -242,7 +245,9 @@ def _judge_plateau(origin: Point, outcome: Outcome, run: Run) -> Run:
 
 def _after_long_probe(outcome: Outcome, stage: Array, run: Run) -> Run:
     return run._replace(
-        probing=run.probing._replace(stage=stage),
+        probing=run.probing._replace(
+            stage=stage, error=jnp.where(stage == Stage.NONE, 0, run.probing.error)
+        ),
         radius=jnp.where(stage == Stage.NONE, outcome.length / 2, run.radius),
         progress=stopping.refreshed(run.progress),
     )

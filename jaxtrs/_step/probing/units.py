@@ -48,8 +48,12 @@ class Reading(NamedTuple):
 
 
 def sizes(settings: Settings, x: Vector, start: Vector) -> Vector:
-    """The size of each variable. One that has all but vanished counts as a rounded zero."""
-    return vectors.each(lambda x, start: abs(x) + settings.eps * abs(start), x, start)
+    """The size of each variable. If all have vanished, they count as zeros that were rounded."""
+    rounding = vectors.each(lambda start: settings.eps * abs(start), start)
+    is_gone = vectors.every(
+        vectors.each(lambda x, least: (abs(x) <= least) | (least == 0), x, rounding)
+    )
+    return vectors.add(vectors.each(jnp.abs, x), rounding, is_gone.astype(vectors.dtype(x)))
 
 
 def offset(settings: Settings, here: Point, box: Box | None, size: Vector, least: Vector) -> Vector:

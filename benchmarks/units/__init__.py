@@ -1,0 +1,1 @@
+"""The units benchmark: everyday fits whose variables come in any units."""
