@@ -46,7 +46,7 @@ _COUNTS = {
     "doubts": 64,
     "stage": 16,
     "count": 256,
-    "failures": 8,
+    "repeats": 8,
     "is_stationary": 2,
     "has_rescaled": 2,
     "has_tried_zero": 2,

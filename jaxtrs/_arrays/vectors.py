@@ -76,6 +76,10 @@ def equal(a: Any, b: Any) -> Array:
     return every(each(jnp.equal, a, b))
 
 
+def is_zero(v: Vector) -> Array:
+    return every(each(lambda block: block == 0, v))
+
+
 def max_abs(v: Vector) -> Array:
     """max |vᵢ|, or NaN if any is."""
     sizes = each(jnp.abs, v)

@@ -86,7 +86,7 @@ class Model(Protocol):
         """Each variable's curvature relative to the others', and whether rescaling would pay."""
 
     def in_other_units(self, change: Vector) -> tuple[Array, Array]:
-        """α if each unit were multiplied by `change`, and how much longer the last step would be."""
+        """α if each unit were multiplied by `change`, and the factor on the last step's length."""
 
     def emptied(self, alpha: Array, g: Vector) -> Self:
         """The model with H = αI, and g as its gradient."""

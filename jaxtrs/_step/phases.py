@@ -12,7 +12,7 @@ from jaxtrs._models.model import Lesson
 from jaxtrs._step import acceptance, leaps, learning, radius, rescaling, stopping, trend, verdict
 from jaxtrs._step.measuring import measure
 from jaxtrs._step.noise_floor import step_or_average
-from jaxtrs._step.points import Evaluation
+from jaxtrs._step.points import Evaluation, projected
 from jaxtrs._step.probing import sequence
 from jaxtrs._step.probing.state import Stage
 from jaxtrs._step.propose import propose
@@ -85,11 +85,13 @@ def _learn(
     is_useful &= ~radius.is_far_too_short(settings, old.model.is_informed, old.here, outcome)
     is_rebuilding = trial.is_for(Purpose.PROBE) & old.probing.is_at(Stage.CURVATURE)
     z = learning.over_moving(vectors.subtract(seen.grad, old.here.grad), trial, old.box)
-    z = vectors.multiply(old.scale, vectors.times(damping.sign, z))
+    g = projected(old.here.x, old.here.grad, old.box)
     slopes = old.model.g_norm, outcome.slope
     lesson = Lesson(
         s=trial.prediction.step,
-        z=vectors.add(z, old.g, -damping.extra),
+        z=vectors.multiply(
+            old.scale, vectors.add(vectors.times(damping.sign, z), g, -damping.extra)
+        ),
         g=run.g,
         sizes=(outcome.length, jnp.maximum(*slopes), jnp.where(is_accepted, *slopes[::-1])),
         is_wanted=(is_step & is_useful) | (is_rebuilding & ~outcome.has_failed),
@@ -147,4 +149,4 @@ def _consider_stopping(
         counts = is_step & run.probing.is_at(Stage.NONE)
         record = trend.record(settings, run.trend, progress.lowest, run.steps, counts)
         run = run._replace(trend=record)
-    return sequence.advance(settings, old, trial, outcome, is_lengthening, run)
+    return sequence.advance(settings, old, trial, outcome, is_accepted, is_lengthening, run)

@@ -14,6 +14,7 @@ The small matrices are padded to LM in front, where empty pairs are zero vectors
 sit in a ring with one spare slot, which takes a new pair before it is known to stay.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -87,6 +88,7 @@ class Shortcut(NamedTuple):
     """What a step already knows of its pair, which saves two passes over V."""
 
     Vs: Array  # Vᵀs / ‖s‖
+    is_current: Array  # whether that is about this pair's s
     is_difference: Array  # whether z is the new gradient less the old, so that Vᵀz = u₊ − u
 
 
@@ -289,13 +291,14 @@ def _products_by_shortcut(
 ) -> Array:
     """[Vᵀs, Vᵀz] for a pair that has just been appended."""
 
-    def directly(_: Array) -> Array:
-        z = basis.read(memory.V, memory.slot(memory.limit - 1))[1]
-        return project(memory, z)[:, :-1]
+    def directly(half: int, _: Array) -> Array:
+        row = basis.read(memory.V, memory.slot(memory.limit - 1))[half]
+        return project(memory, row)[:, :-1]
 
+    Vs = when(is_kept & ~shortcut.is_current, partial(directly, 0), shortcut.Vs[:, 1:])
     Vz = (memory.u[:, :-1] - old_u[:, 1:]) / pair.z_norm
-    Vz = when(is_kept & ~shortcut.is_difference, directly, Vz)
-    older = jnp.where(memory.filled[None, :-1, None], jnp.stack([shortcut.Vs[:, 1:], Vz], -1), 0)
+    Vz = when(is_kept & ~shortcut.is_difference, partial(directly, 1), Vz)
+    older = jnp.where(memory.filled[None, :-1, None], jnp.stack([Vs, Vz], -1), 0)
     own = jnp.where(np.eye(2, dtype=bool), 1, pair.cosine)
     return jnp.concatenate([older, own[:, None]], axis=1)
 

@@ -99,11 +99,7 @@ class LBFGS:
         (s_size, z_size, g_size), notes = lesson.sizes, lesson.notes
         g_squares = vectors.squares(vectors.times(vectors.reciprocal(g_size), lesson.g))
         pair, (gg,) = pairs.measure_pair(lesson.s, lesson.z, s_size, z_size, g_squares)
-        shortcut = None
-        if notes is not None:
-            is_foreign = lesson.is_wanted & ~lesson.is_own_step
-            Vs = when(is_foreign, lambda _: pairs.project(self.memory, pair.s), notes.Vs)
-            shortcut = pairs.Shortcut(Vs, lesson.is_difference)
+        shortcut = notes and pairs.Shortcut(notes.Vs, lesson.is_own_step, lesson.is_difference)
         memory = pairs.update(
             self.memory,
             pair,

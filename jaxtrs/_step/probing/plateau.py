@@ -11,33 +11,58 @@ from jax import Array
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
-from jaxtrs._step.points import Box, Point, clip
+from jaxtrs._step import stopping
+from jaxtrs._step.choices import first_of
+from jaxtrs._step.points import Point, clip
+from jaxtrs._step.probing.state import Stage
+from jaxtrs._step.run import Run
+from jaxtrs._step.trial import Outcome
 
 # In multiples of the rounding error of f: a change that is none, and one that is beyond doubt.
 _NO_CHANGE, _CLEAR_CHANGE = 16, 1000
 
 
-def beyond(x: Vector, start: Vector, box: Box | None) -> Vector:
+def plan(outcome: Outcome, is_accepted: Array, run: Run) -> Run:
+    state, is_first = run.probing, run.probing.count == 0
+    offset = vectors.select(is_first, _beyond(run), _back(run, outcome.point))
+    has_mattered = jnp.abs(outcome.point.value - run.here.value) > _CLEAR_CHANGE * state.error
+    # An f that is zero to within rounding is taken to be the least there is.
+    is_moot = (jnp.abs(run.here.value) < state.error) | ~state.is_stationary
+    stage = first_of(
+        (~is_first & is_accepted, Stage.NONE),
+        (state.is_at(Stage.BACK), jnp.where(has_mattered, Stage.PLATEAU, Stage.NO_GAIN)),
+        (is_moot | vectors.is_zero(offset) | (~is_first & outcome.has_failed), Stage.NO_GAIN),
+        (is_first, Stage.BEYOND),
+        otherwise=Stage.BACK,
+    )
+    goes_on = stage == Stage.NONE
+    return run._replace(
+        probing=state._replace(
+            stage=stage, offset=offset, error=jnp.where(goes_on, 0, state.error)
+        ),
+        radius=jnp.where(goes_on, outcome.length / 2, run.radius),
+        progress=stopping.refreshed(run.progress),
+    )
+
+
+def _beyond(run: Run) -> Vector:
     """The way that each variable has come, unless going on would cross zero or a bound."""
 
     def onward(x: Array, end: Array, allowed: Array) -> Array:
         return jnp.where((end == allowed) & (jnp.sign(end) == jnp.sign(x)), end - x, 0)
 
-    end = vectors.add(x, vectors.subtract(x, start))
-    return vectors.each(onward, x, end, clip(end, box))
+    x = run.here.x
+    end = vectors.add(x, vectors.subtract(x, run.probing.start))
+    return vectors.each(onward, x, end, clip(end, run.box))
 
 
-def back(here: Point, probe: Point, way: Vector, error: Array) -> Vector:
-    """The way back for the variables that did not matter at the probe, or for all if f did not."""
-    is_level = jnp.abs(probe.value - here.value) <= _NO_CHANGE * error
-    share = error / vectors.size(way)
+def _back(run: Run, beyond: Point) -> Vector:
+    """The way back for the variables that did not matter beyond, or for all if f was level."""
+    here, error = run.here, run.probing.error
+    is_level = jnp.abs(beyond.value - here.value) <= _NO_CHANGE * error
 
     def retreat(way: Array, grad: Array, far_grad: Array) -> Array:
-        return jnp.where(is_level | ((abs(grad) + abs(far_grad)) * abs(way) <= share), -way, 0)
+        is_idle = (abs(grad) + abs(far_grad)) * abs(way) <= error / vectors.size(here.x)
+        return jnp.where(is_level | is_idle, -way, 0)
 
-    return vectors.each(retreat, way, here.grad, probe.grad)
-
-
-def has_mattered(here: Point, probe: Point, error: Array) -> Array:
-    """Whether going back has changed f."""
-    return jnp.abs(probe.value - here.value) > _CLEAR_CHANGE * error
+    return vectors.each(retreat, run.probing.offset, here.grad, beyond.grad)

@@ -29,11 +29,11 @@ class Stage(enum.IntEnum):
 class Probing(NamedTuple):
     stage: Array
     count: Array  # evaluations in this stage
-    failures: Array  # probes in a row at which the objective was not finite
+    repeats: Array  # of this probe, because it was too long or too short
     offset: Vector  # from the current point to the next probe, in the user's units
     start: Vector  # where the run began
     value: Array  # f when the audit began
-    error: Array  # the rounding error of f, as the audit has measured it
+    error: Array  # the rounding error of f, as the audit has measured it; else zero
     is_stationary: Array  # whether the audit found the gradient to be small
     has_rescaled: Array  # whether this stage has changed the units
     has_tried_zero: Array

@@ -1,0 +1,129 @@
+"""What a probe that moves every variable a little shows of their units.
+
+Steps along the gradient hardly move a variable whose unit is too short, so their pairs cannot
+show that it is. A probe can. Let it move x by s and the gradient by z, with e = max |sᵢzᵢ|. Then
+the distance uᵢ over which variable i alone raises f by about one lies between
+
+    |sᵢ| / √e    and    √e / |zᵢ|
+
+The two meet if every variable has an equal part in e. Until they nearly do, each probe takes its
+lengths from the upper figure of the last. The estimate is their geometric mean, which is exact if
+the Hessian is diagonal. All this holds in any units. The present ones serve only as a floor: no
+variable is stiffer than the stiffest, so a unit is only ever lengthened, relative to that one's.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.sums import survey
+from jaxtrs._step.points import Point, projected
+from jaxtrs._step.run import Run
+from jaxtrs._step.settings import Settings
+
+_GAP = 30  # between the two figures, at which a unit counts as found
+_BOLDEST = 1000  # times the estimate of a unit, as the length of the next probe
+_OWN_SIZES = 3  # how many of its own sizes a variable may need to change f by its whole worth
+_STEADY_SHARE = 0.3  # of the distance over which a variable's gradient would change by itself
+_SMALL_SLOPE = 0.1  # the gradient at a minimum, as a share of its change over a probe
+_NEAR_ZERO = 100  # times the error that rounding x makes: a smaller f has no digits of its own
+_SURE_GAIN_POWER = 0.6  # of eps: relative to any other f, a gain that always counts
+
+
+class Reading(NamedTuple):
+    lengthening: Vector  # the factor for each variable's scale
+    evidence: Array  # the largest factor that the lower figure proves
+    unit: Array  # u of the stiffest variable, in scaled variables; NaN if f showed no curvature
+    is_settled: Array  # whether every unit has been found
+    lengths: Vector  # of the next probe, in the user's units
+    reach: Array  # how far a probe should move a scaled variable, once the units are right
+    error: Array  # the rounding error of f
+    energy: Array  # Σ|sᵢzᵢ|
+    slope: Array  # Σ|sᵢgᵢ|
+
+    def is_stationary(self, tolerance: Array) -> Array:
+        """Whether the minimum is far nearer than the probe, or within `tolerance` in f."""
+        allowed = jnp.sqrt(self.energy) * jnp.sqrt(_SMALL_SLOPE**2 * self.energy + 2 * tolerance)
+        return self.slope <= allowed
+
+
+def sizes(settings: Settings, run: Run) -> Vector:
+    """The size of each variable. If all have vanished, they count as zeros that were rounded."""
+    x = vectors.each(jnp.abs, run.here.x)
+    least = vectors.each(lambda start: settings.eps * abs(start), run.probing.start)
+    is_gone = vectors.every(vectors.each(lambda x, least: (x <= least) | (least == 0), x, least))
+    return vectors.add(x, least, is_gone.astype(run.radius.dtype))
+
+
+def read(settings: Settings, run: Run, probe: Point) -> Reading:
+    here, scale, each = run.here, run.scale, vectors.each
+    s = each(lambda x, new, scale: abs(new - x) / scale, here.x, probe.x, scale)
+    z = each(lambda g, new, scale: abs(new - g) * scale, here.grad, probe.grad, scale)
+    z = vectors.mask(each(jnp.not_equal, here.x, probe.x), z)
+    g = each(lambda g, scale: abs(g) * scale, projected(here.x, here.grad, run.box), scale)
+    parts, weights = vectors.multiply(s, z), each(_weight, s, z, sizes(settings, run), scale)
+    (energy, slope, weight), (e, z_max, g_max, heaviest) = survey(
+        [parts, vectors.multiply(s, g), weights], [parts, z, g, weights]
+    )
+    value, unit = jnp.abs(here.value), jnp.sqrt(e) / z_max
+    natural = jnp.sqrt(jnp.maximum(heaviest, value / vectors.size(s))) * unit
+    reach = settings.probe_share * natural
+    # A z may be small by chance, but a slope also shows stiffness, since f cannot fall for ever.
+    g_share = 1 / jnp.maximum(jnp.maximum(z_max, g_max), jnp.sqrt(value) / unit)
+
+    def figures(
+        s: Array, z: Array, g: Array, x: Array, start: Array, scale: Array
+    ) -> tuple[Array, Array, Array]:
+        """The lower figure, the estimate and the upper figure, in multiples of `unit`."""
+        response = jnp.maximum(z / z_max, g * g_share)
+        lower = jnp.where(response > 0, s * (z_max / e), 1)
+        upper = jnp.where(response > 0, 1 / response, 1)
+        # A variable may be soft only for now, like a rate whose amplitude is near zero. So one
+        # that was given a size keeps near it, except as far as its gradient has held steady.
+        own = jnp.where(start == 0, jnp.inf, jnp.maximum(abs(x), abs(start)) / scale)
+        steady = jnp.where(g > 0, s * (g / z), 0)
+        longest_unit = _OWN_SIZES * jnp.fmax(own, steady) / natural
+        longest_probe = jnp.fmax(_OWN_SIZES * own / natural, _STEADY_SHARE * steady / reach)
+        estimate = jnp.minimum(jnp.sqrt(lower) * jnp.sqrt(upper), longest_unit)
+        return lower, estimate, jnp.minimum(upper, longest_probe)
+
+    blocks = map(figures, s, z, g, here.x, run.probing.start, scale)
+    lower, estimate, upper = zip(*blocks, strict=True)
+    proven = each(jnp.minimum, lower, estimate)
+    _, (evidence, gap) = survey([], [proven, vectors.divide(upper, lower)])
+    return Reading(
+        lengthening=each(_trusted, estimate, lower),
+        evidence=evidence,
+        unit=jnp.where(e > 0, unit, jnp.nan),
+        is_settled=gap <= _GAP,
+        lengths=vectors.multiply(vectors.times(reach, scale), each(_bold, estimate, upper)),
+        reach=reach,
+        error=_rounding_error(settings, value, weight),
+        energy=energy,
+        slope=slope,
+    )
+
+
+def _weight(s: Array, z: Array, size: Array, scale: Array) -> Array:
+    """hx², where h is the curvature: how much f depends on the digits of a variable."""
+    return jnp.where(s > 0, (z * (size / scale)) * (size / scale / s), 0)
+
+
+def _trusted(estimate: Array, lower: Array) -> Array:
+    return jnp.clip(estimate, 1, _GAP**0.5 * jnp.maximum(lower, 1))
+
+
+def _bold(estimate: Array, upper: Array) -> Array:
+    return jnp.minimum(upper, _BOLDEST * jnp.maximum(estimate, 1))
+
+
+def _rounding_error(settings: Settings, value: Array, weight: Array) -> Array:
+    """That of a sum of squares whose terms err as if x had been rounded. `weight` is Σhᵢxᵢ²."""
+    at_zero = settings.resolution**2 * weight
+    error = settings.eps * (4 * value + jnp.sqrt(value) * jnp.sqrt(weight)) + at_zero
+    # That assumes the worst, and in a narrow valley would hide real progress.
+    sure = settings.eps**_SURE_GAIN_POWER * value
+    return jnp.where(value > _NEAR_ZERO * at_zero, jnp.minimum(error, sure), error)
