@@ -45,7 +45,7 @@ _COUNTS = {
     "negligible": 4,
     "doubts": 64,
     "stage": 16,
-    "count": 256,
+    "evaluations": 256,
     "repeats": 8,
     "is_stationary": 2,
     "has_rescaled": 2,
@@ -111,7 +111,7 @@ def store(run: Run) -> tuple[Array, StoredRun]:
     best, idle = run.acceptance.best, progress.idle
     if run.average is not None:
         best = vectors.select(run.average.is_active, nowhere(run.here), best)
-        idle = jnp.where(run.average.is_active, -run.average.count.astype(idle.dtype), idle)
+        idle = jnp.where(run.average.is_active, -run.average.points.astype(idle.dtype), idle)
     value, change = vectors.select(
         probing.is_at(Stage.NONE),
         (run.trend or trend.begin(run.here))[:2],
@@ -223,6 +223,17 @@ def _policies_2(stored: StoredRun) -> _Policies:
     return _Policies(negligible, Leaps(doubts, origin, origin_value, sounded_value), kept, probing)
 
 
+def stage(version: Array, stored: StoredRun) -> Array:
+    """`Probing.stage`, without loading the rest."""
+    return jnp.where(version == 1, 0, _unpacked(stored.progress.negligible)["stage"])
+
+
+def with_stage(stored: StoredRun, stage: Array) -> StoredRun:
+    """A run in the present format, at another stage."""
+    counts = _packed(_unpacked(stored.progress.negligible) | {"stage": stage})
+    return stored._replace(progress=stored.progress._replace(negligible=counts))
+
+
 def _packed(counts: dict[str, Any]) -> Array:
     total = jnp.int32(0)
     for name, limit in reversed(_COUNTS.items()):
@@ -271,7 +282,7 @@ def _spares(stored: StoredMemory) -> tuple[tuple[Vector, Vector], list[Array]]:
 
 
 # Where pickles of release 0.1.0 look for a class, and where it is now.
-_MOVED = {
+_MOVED: dict[str, dict[str, Any]] = {
     "_layout": {"Layout": "_api.layout", "_Unknown": "_api.layout"},
     "_memory": {"Memory": StoredMemory},
     "_options": {"Options": "_api.options"},

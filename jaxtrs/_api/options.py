@@ -40,6 +40,7 @@ class Options:
     # With defaults, so that older pickles open.
     ftol: Any = None
     scale: Split | None = None
+    slack: Any = None
 
     @property
     def is_noisy(self) -> bool:
@@ -51,6 +52,7 @@ class Options:
         return Settings(
             gtol=_cast(self.gtol, layout.dtype),
             ftol=_cast(self.ftol, layout.dtype),
+            slack=_cast(self.slack, layout.dtype),
             maxiter=_cast(self.maxiter, jnp.int32),
             radius=_cast(self.radius, layout.dtype),
             noise=jnp.asarray(self.noise if self.is_noisy else 0, layout.dtype),

@@ -63,7 +63,7 @@ def _search(task: Task) -> tuple[Run, History | None, Point, Array]:
     objective, options, layout = task.objective, task.options, task.objective.layout
     settings = options.settings(layout, task.eps)
     watchers = Watchers(
-        task.callback and partial(ask_callback, task.callback, layout),
+        None if task.callback is None else partial(ask_callback, task.callback, layout),
         task.history_length,
         task.shows_progress,
     )

@@ -54,7 +54,7 @@ def when(needed: Array, work: Callable[[T], T], value: T) -> T:
 
     carried = _branch(flat)(needed, [given[v] for v in written], [given[v] for v in read])
     given.update(zip(written, carried, strict=True))
-    return structure.unflatten(given[variable] for variable in jaxpr.invars)
+    return jax.tree.unflatten(structure, [given[variable] for variable in jaxpr.invars])
 
 
 def _branch(work: Flat) -> Callable[[Array, list[Array], list[Array]], list[Array]]:

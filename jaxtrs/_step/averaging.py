@@ -24,20 +24,20 @@ _MOST_POINTS = 480
 
 
 class Average(NamedTuple):
-    count: Array  # how many points are in the mean; zero during ordinary steps
+    points: Array  # how many are in the mean; zero during ordinary steps
     checked: Point  # the last evaluation of the mean that was as low as any point so far
 
     @property
     def is_active(self) -> Array:
-        return self.count > 0
+        return self.points > 0
 
     @property
     def is_due_a_check(self) -> Array:
-        return self.is_active & (self.count % _CHECK_EVERY == 0)
+        return self.is_active & (self.points % _CHECK_EVERY == 0)
 
     @property
     def is_exhausted(self) -> Array:
-        return self.count > _MOST_POINTS
+        return self.points > _MOST_POINTS
 
 
 def begin(here: Point) -> Average:
@@ -46,7 +46,7 @@ def begin(here: Point) -> Average:
 
 def weight(state: Average, mean: Vector, end: Vector, box: Box | None) -> Array:
     """w for the step from the mean to `end`. It is larger if the box has no room for s / w."""
-    even = 1 / (1 + state.count.astype(vectors.dtype(mean)))
+    even = 1 / (1 + state.points.astype(vectors.dtype(mean)))
     if box is None:
         return even
     return jnp.clip(box.share_of_room(mean, vectors.subtract(end, mean)), even, 1)

@@ -18,7 +18,7 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
     z_back = learning.over_moving(vectors.subtract(here.grad, seen.grad), trial, run.box)
     g = projected(here.x, here.grad, run.box)
     steep = vectors.each(jnp.abs, projected(trial.x, seen.grad, run.box))
-    significance = stopping.significance(settings, run.progress, trial.x, back, run.scale)
+    significance = stopping.significance(run.progress, trial.x, back, run.scale)
     (descent, curvature, slope), (steepness, significance) = survey(
         [
             vectors.multiply(g, back),

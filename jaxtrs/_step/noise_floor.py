@@ -61,7 +61,7 @@ def _carry_on(
     limit = jnp.where(trial.is_for(Purpose.STEP) & (length > 0), 2 * length, jnp.inf)
     run = run._replace(
         radius=jnp.minimum(run.radius, limit),
-        average=averaging.Average(jnp.where(is_better, 0, old.average.count + 1), checked),
+        average=averaging.Average(jnp.where(is_better, 0, old.average.points + 1), checked),
         acceptance=run.acceptance._replace(best=nowhere(run.here)),
         leaps=run.leaps._replace(doubts=old.leaps.doubts),
         progress=progress,

@@ -39,6 +39,7 @@ RULES = {
 class Settings:
     gtol: Array | None
     ftol: Array | None
+    slack: Array | None  # a gain in f that an audit may overlook, for a caller with its own test
     maxiter: Array | None
     radius: Array | None  # the first, if the user has chosen it
     noise: Array  # a bound on the error in f
@@ -52,19 +53,20 @@ class Settings:
         return _NOISE_ALLOWANCE * self.noise
 
     @property
-    def resolution(self) -> float:
-        """The least change in a variable that matters, relative to its size."""
-        return max(2 * self.eps, _FINEST_RESOLUTION)
-
-    @property
     def probe_share(self) -> float:
         """The length of a probe, relative to the size of x."""
         return self.eps**_PROBE_POWER
 
     def tolerance(self, value: Array) -> Array:
         """The gain that the user can do without."""
-        return jnp.zeros_like(value) if self.ftol is None else self.ftol * jnp.abs(value)
+        slack = jnp.zeros_like(value) if self.slack is None else self.slack
+        return slack if self.ftol is None else slack + self.ftol * jnp.abs(value)
 
     def rounding_error(self, value: Array) -> Array:
         """The largest change in f that may be rounding alone."""
         return self.eps**_ROUNDING_POWER * jnp.abs(value)
+
+
+def resolution(eps: float) -> float:
+    """The least change in a variable that matters, relative to its size."""
+    return max(2 * eps, _FINEST_RESOLUTION)

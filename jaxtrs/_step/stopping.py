@@ -8,11 +8,12 @@ from jax import Array
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._step.points import Point
-from jaxtrs._step.settings import Settings
+from jaxtrs._step.settings import Settings, resolution
 from jaxtrs._step.trial import Outcome
 
 _NEGLIGIBLE_STEPS = 3
 _IDLE_STEPS, _IDLE_SHARE = 20, 1 / 8  # so many, and that share of all the steps
+_NEXT_TO_ZERO = 1e-16
 _FLATTER = 0.9
 _LENGTHENING_WASTE = 1 / 8
 
@@ -35,12 +36,11 @@ def refreshed(progress: Progress) -> Progress:
     return progress._replace(idle=jnp.zeros_like(progress.idle), negligible=jnp.int32(0))
 
 
-def significance(
-    settings: Settings, progress: Progress, x: Vector, change: Vector, scale: Vector
-) -> Vector:
+def significance(progress: Progress, x: Vector, change: Vector, scale: Vector) -> Vector:
     """Positive where a variable changes by more than rounding, in itself or in the way here."""
+    # Coarse values do not keep the gradients from locating x as finely as its own type allows.
     eps = float(jnp.finfo(vectors.dtype(x)).eps)
-    relative, absolute = min(settings.resolution, max(2 * eps, 1e-12)), eps * progress.longest
+    relative, absolute = resolution(eps), eps * progress.longest
 
     def excess(x: Array, change: Array, scale: Array) -> Array:
         return abs(change) - relative * abs(x) - absolute * scale
@@ -55,15 +55,20 @@ def record(
     is_accepted: Array,
     is_step: Array,
     is_lengthening: Array,
+    alpha: Array,
 ) -> Progress:
     """`is_lengthening` says that the model was too stiff, so that a longer step is on its way."""
     point = outcome.point
     margin = 4 * settings.eps * jnp.abs(point.value) + settings.noise
+    is_tiny = is_next_to_zero(point.value, alpha * progress.longest**2)
+    margin = jnp.where(is_tiny, jnp.maximum(margin, jnp.abs(point.value)), margin)
     is_lower = is_accepted & (point.value < progress.lowest - margin)
-    is_better = is_lower | (is_accepted & (point.steepness < _FLATTER * progress.flattest))
+    is_better = is_lower | (
+        is_accepted & ~is_tiny & (point.steepness < _FLATTER * progress.flattest)
+    )
     is_negligible = is_step & outcome.is_negligible
     waste = jnp.where(is_lengthening, _LENGTHENING_WASTE, jnp.ones_like(progress.idle))
-    waste = jnp.where(is_negligible | (is_step & outcome.is_level), waste, 0)
+    waste = jnp.where(is_negligible | (is_step & (outcome.is_level | is_tiny)), waste, 0)
     in_a_row = jnp.where(is_negligible, progress.negligible + jnp.int32(~is_lengthening), 0)
     return Progress(
         lowest=jnp.where(is_lower, point.value, progress.lowest),
@@ -74,6 +79,14 @@ def record(
         ),
         longest=jnp.maximum(progress.longest, jnp.where(is_accepted & is_step, outcome.length, 0)),
     )
+
+
+def is_next_to_zero(value: Array, weight: Array) -> Array:
+    """Whether f is so small, beside what moving x would make it, that only halving it matters.
+
+    Towards a singular minimum, f creeps down for ever. `weight` is a curvature times a length².
+    """
+    return jnp.abs(value) < _NEXT_TO_ZERO * weight
 
 
 def is_at_rest(progress: Progress) -> Array:

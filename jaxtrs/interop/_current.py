@@ -3,14 +3,17 @@
 It is not always `Solver.result(state).x`, because an accepted step may go uphill.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrs._api import formats
 from jaxtrs._api.state import State
 from jaxtrs._arrays import vectors
+from jaxtrs._step.probing.state import Stage
 
 
 class Current(NamedTuple):
@@ -22,6 +25,18 @@ class Current(NamedTuple):
 def current(state: State) -> Current:
     here, layout = state._run.here, state._layout
     return Current(layout.unpack(here.x), here.value, layout.unpack_gradient(here.grad))
+
+
+def is_auditing(state: State) -> Array:
+    """Whether the run has come to a standstill, and is putting that to the test."""
+    return formats.stage(state.version, state._run) >= Stage.UNITS
+
+
+def with_audit_wanted(state: State, is_wanted: Array) -> State:
+    """The state, with an audit to follow the next step, unless it has probes of its own to make."""
+    stage = formats.stage(state.version, state._run)
+    stage = jnp.where(is_wanted & (stage == Stage.NONE), jnp.int32(Stage.WANTED), stage)
+    return dataclasses.replace(state, _run=formats.with_stage(state._run, stage))
 
 
 def has_moved(before: State, after: State) -> Array:

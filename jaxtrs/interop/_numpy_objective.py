@@ -1,86 +1,89 @@
 """An objective in SciPy's conventions, with finite differences if it has no gradient."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+
+from jaxtrs.interop._differences import Differences
+
+_ROUND_BITS = 16  # a value with no more than these says nothing of its precision
+_REMEMBERED = 16  # evaluations; near the end, rounding takes steps to the same few points
 
 
 @dataclasses.dataclass
 class NumpyObjective:
-    """Evaluates `fun` and its gradient between `lower` and `upper`, and counts the calls."""
+    """Evaluates `fun` and its gradient, and counts the calls."""
 
     fun: Callable[..., Any]
     jac: Callable[..., Any] | bool | None
     args: tuple[Any, ...]
-    lower: np.ndarray
-    upper: np.ndarray
-    absolute_step: ArrayLike | None
-    relative_step: ArrayLike | None
+    differences: Differences
     nfev: int = 0
     njev: int = 0
+    _signs_of_float32: float = 0  # how many values were one; −inf if any could not have been
+    _recent: dict[bytes, tuple[float, np.ndarray]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not (self.jac is None or isinstance(self.jac, bool) or callable(self.jac)):
             raise TypeError(f"jac must be None, True or a function, but is {self.jac!r}.")
-        steps = {"eps": self.absolute_step, "finite_diff_rel_step": self.relative_step}
-        for name, step in steps.items():
-            array = np.asarray(1 if step is None else step)
-            if array.shape not in ((), self.lower.shape) or not np.all(array > 0):
-                raise ValueError(
-                    f"{name} must be a positive number, or one for each variable, but is {step!r}."
-                )
 
-    def __call__(self, x: np.ndarray) -> tuple[np.floating, np.ndarray]:
-        """The value, in float32 if that is all the precision it has, and the gradient."""
-        output = self._call(x)
-        value = _scalar(output[0] if self.jac is True else output)
-        if not np.isfinite(value):
-            return value, np.full_like(x, np.nan)
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        key = x.tobytes()
+        self._recent[key] = self._recent.pop(key) if key in self._recent else self._evaluate(x)
+        if len(self._recent) > _REMEMBERED:
+            del self._recent[next(iter(self._recent))]
+        return self._recent[key]
+
+    def eps(self) -> float:
+        """The precision of the values. Many are computed in float32, but returned as a float."""
+        return float(np.finfo(np.float32 if self._signs_of_float32 >= 2 else np.float64).eps)
+
+    def sharpen(self, x: np.ndarray, value: float) -> np.ndarray | None:
+        """Go over to central differences, and return the gradient, if that is a change."""
+        if self.jac or self.differences.is_central:
+            return None
+        self.differences.is_central = True
+        self._recent.clear()
+        return self._gradient(x, value, None)
+
+    def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, grad = self._call(x)
+        return value, self._gradient(x, value, grad) if np.isfinite(value) else x * np.nan
+
+    def _gradient(self, x: np.ndarray, value: float, grad: Any) -> np.ndarray:
         self.njev += 1
         if callable(self.jac):
             grad = self.jac(x.copy(), *self.args)
-        else:
-            grad = output[1] if self.jac else np.fromiter(self._slopes(x, value), float)
+        elif not self.jac:
+            grad = self.differences.gradient(lambda x: self._call(x)[0], x, value, self.eps)
         if np.size(grad) != x.size:
             raise ValueError(f"The gradient has shape {np.shape(grad)}, but x0 has {x.shape}.")
         # A copy, since JAX reads its inputs later, and the user may write to this array again.
-        return value, np.array(grad, float).reshape(x.shape)
+        return np.array(grad, float).reshape(x.shape)
 
-    def _call(self, x: np.ndarray) -> Any:
+    def _call(self, x: np.ndarray) -> tuple[float, Any]:
         self.nfev += 1
-        return self.fun(x.copy(), *self.args)
-
-    def _slopes(self, x: np.ndarray, value: np.floating) -> Iterator[float]:
-        for i, neighbour in enumerate(self._neighbours(x, np.finfo(value.dtype).eps)):
-            if neighbour == x[i]:  # fixed by its bounds
-                yield 0.0
-                continue
-            shifted = x.copy()
-            shifted[i] = neighbour
-            yield (float(_scalar(self._call(shifted))) - float(value)) / (neighbour - x[i])
-
-    def _neighbours(self, x: np.ndarray, eps: np.floating) -> np.ndarray:
-        """Where to move each variable: forward if there is room, else to the roomier side."""
-        size = np.maximum(np.abs(x), 1)
-        usual = np.sqrt(eps) * size
-        if self.absolute_step is not None:
-            step = np.asarray(self.absolute_step)
-        else:
-            step = usual if self.relative_step is None else np.multiply(self.relative_step, size)
-        # A step that is lost in rounding would pass for a zero gradient.
-        step = np.where(x + step == x, usual, step)
-        forward = (x + step <= self.upper) | (self.upper - x >= x - self.lower)
-        return np.clip(np.where(forward, x + step, x - step), self.lower, self.upper)
+        output = self.fun(x.copy(), *self.args)
+        array = _scalar(output[0] if self.jac is True else output)
+        value = float(array.item())
+        if array.dtype == np.float32:
+            self._signs_of_float32 += 2
+        elif np.isfinite(value) and not _fits(value, _ROUND_BITS):
+            self._signs_of_float32 += 1 if _fits(value, np.finfo(np.float32).nmant + 1) else -np.inf
+        return value, output[1] if self.jac is True else None
 
 
-def _scalar(output: Any) -> np.floating:
+def _fits(value: float, bits: int) -> bool:
+    return float(np.ldexp(np.frexp(value)[0], bits)).is_integer()
+
+
+def _scalar(output: Any) -> np.ndarray:
     if isinstance(output, tuple) and len(output) == 2:
         raise TypeError("fun returned a pair. If that is (value, gradient), set jac=True.")
     array = np.asarray(output)
     if array.size != 1 or array.dtype.kind not in "fiu":
         found = f"{array.dtype} with shape {array.shape}"
         raise TypeError(f"fun returned {found}, but a real scalar was expected.")
-    return (np.float32 if array.dtype == np.float32 else np.float64)(array.item())
+    return array

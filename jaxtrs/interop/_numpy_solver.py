@@ -4,27 +4,44 @@ Float64 is switched on only within each method, so the user's objective and call
 in between, see JAX as they set it up.
 """
 
+import dataclasses
+import functools
+
 import jax
 import numpy as np
 from jax import Array
+from scipy.optimize import LbfgsInvHessProduct
 from scipy.sparse.linalg import LinearOperator
 
 from jaxtrs._api.result import InverseHessian
 from jaxtrs._api.solver import Solver
 from jaxtrs._api.state import State
 from jaxtrs._status import Status
-from jaxtrs.interop._current import Current, current, has_moved
+from jaxtrs.interop._current import Current, current, has_moved, is_auditing
 
 
-class NumpyInverseHessian(LinearOperator):
-    """`Result.hess_inv` with the interface of SciPy's `LbfgsInvHessProduct`."""
+class NumpyInverseHessian(LbfgsInvHessProduct):
+    """`Result.hess_inv` as SciPy's class. It starts from the solver's scaling, not the identity."""
 
     def __init__(self, inverse: InverseHessian, size: int) -> None:
-        super().__init__(np.float64, (size, size))
+        LinearOperator.__init__(self, np.float64, (size, size))
         self._inverse = inverse
 
-    def todense(self) -> np.ndarray:
-        return self @ np.eye(self.shape[0])
+    sk = property(lambda self: self._pairs[0], doc="The steps, a row each, oldest first.")
+    yk = property(lambda self: self._pairs[1], doc="The change of gradient over each.")
+    n_corrs = property(lambda self: len(self.sk))
+    rho = property(lambda self: 1 / np.sum(self.sk * self.yk, axis=1))
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        state = self._inverse._state
+        with jax.enable_x64(True):
+            S, Z, scale = map(np.array, (state.S.T, state.Z.T, state.scale))
+        is_filled = S.any(axis=1)
+        return S[is_filled] * scale, Z[is_filled] / scale
+
+    def _matmat(self, X: np.ndarray) -> np.ndarray:
+        return LinearOperator._matmat(self, X)
 
     def _matvec(self, v: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
@@ -37,20 +54,33 @@ class NumpyInverseHessian(LinearOperator):
 class NumpyRun:
     """A `Solver` and its state. `here` is the current point, and `done` whether it has ended."""
 
-    def __init__(self, solver: Solver, x: np.ndarray, value: np.floating, grad: np.ndarray) -> None:
+    def __init__(
+        self, solver: Solver, x: np.ndarray, value: float, grad: np.ndarray, eps: float
+    ) -> None:
         self._solver = solver
         with jax.enable_x64(True):
-            self._state = solver.init(x, value, grad)
+            self._state = dataclasses.replace(solver.init(x, np.float64(value), grad), _eps=eps)
             self._move_to(self._state)
+
+    @property
+    def steepness(self) -> float:
+        """max |projected gradient| at the current point."""
+        return float(self._state._run.here.steepness)
 
     def ask(self) -> np.ndarray:
         with jax.enable_x64(True):
             return np.array(self._solver.ask(self._state))
 
-    def tell(self, value: np.floating, grad: np.ndarray) -> bool:
-        """Returns whether the step was accepted."""
+    def tell(
+        self, value: float, grad: np.ndarray, current_grad: np.ndarray | None, eps: float
+    ) -> bool:
+        """Returns whether the step was accepted. `eps` is the precision of the values."""
+        state = self._state
+        if eps != state._eps:
+            state = dataclasses.replace(state, _eps=eps)
         with jax.enable_x64(True):
-            return self._move_to(self._solver.tell(self._state, np.float64(value), grad))
+            told = self._solver.tell(state, np.float64(value), grad, current_grad=current_grad)
+            return self._move_to(told)
 
     def outcome(self) -> tuple[Current, Status, NumpyInverseHessian]:
         """The best point so far, the status, and the estimate of the inverse Hessian."""
@@ -60,14 +90,14 @@ class NumpyRun:
         return best, Status(int(result.status)), NumpyInverseHessian(result.hess_inv, best.x.size)
 
     def _move_to(self, state: State) -> bool:
-        self.here, self.done, accepted = jax.device_get(_look(self._state, state))
+        self.here, self.done, self.is_auditing, accepted = jax.device_get(_look(self._state, state))
         self._state = state
         return bool(accepted)
 
 
 @jax.jit
-def _look(before: State, after: State) -> tuple[Current, Array, Array]:
-    return current(after), after.done, has_moved(before, after)
+def _look(before: State, after: State) -> tuple[Current, Array, Array, Array]:
+    return current(after), after.done, is_auditing(after), has_moved(before, after)
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """The solver as an optimistix minimiser. Needs the `optimistix` extra."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxtrs._checks import check_choice, check_number
 from jaxtrs._jax.barriers import materialized
 from jaxtrs._optional import require
 from jaxtrs._status import Status
-from jaxtrs.interop._current import Current, current, has_moved
+from jaxtrs.interop._current import Current, current, has_moved, with_audit_wanted
 
 if TYPE_CHECKING:
     import optimistix as optx
@@ -29,7 +30,6 @@ _NONFINITE = (Status.NONFINITE_START, Status.NONFINITE_VALUE, Status.NONFINITE_G
 class _State(NamedTuple):
     inner: State
     aux: Any  # at the current point
-    settled: Array  # whether the last step met the tolerances
 
 
 class TrustLBFGS(optx.AbstractMinimiser):
@@ -37,7 +37,8 @@ class TrustLBFGS(optx.AbstractMinimiser):
 
     It stops, as optimistix's solvers do, when a step changes y by less than `atol + rtol·|y|`
     and f by less than `atol + rtol·|f|`. A small trust radius makes any step short, so the
-    quasi-Newton step from there must be within the tolerance too.
+    quasi-Newton step from there must be within the tolerance too. And before it reports success,
+    a few probes must fail to lower f by more than its tolerance, as in `jaxtrs.minimize`.
 
     A step is one evaluation, accepted or not. `solution.stats["status"]` is a `jaxtrs.Status`,
     which says more about a failure than `solution.result` can. The option `autodiff_mode` is
@@ -75,13 +76,16 @@ class TrustLBFGS(optx.AbstractMinimiser):
             raise ValueError("TrustLBFGS takes no bounds. Use jaxtrs.minimize, which does.")
         # The start may be a constant of the program.
         value, grad, aux = _evaluate(fn, materialized(y), args, options)
-        return _State(self._solver.init(y, value, grad), aux, jnp.bool_(False))
+        return _State(self._solver.init(y, value, grad), aux)
 
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any
     ) -> tuple[Any, _State, Any]:
-        value, grad, aux = _evaluate(fn, self._solver.ask(state.inner), args, options)
-        inner = self._solver.tell(state.inner, value, grad)
+        solver = self._solver
+        slack = self.atol + self.rtol * jnp.abs(current(state.inner).value)
+        solver._options = dataclasses.replace(solver._options, slack=slack)
+        value, grad, aux = _evaluate(fn, solver.ask(state.inner), args, options)
+        inner = solver.tell(state.inner, value, grad)
         accepted, here = has_moved(state.inner, inner), current(inner)
         settled = lax.cond(
             accepted & self._is_short(current(state.inner), here),
@@ -89,7 +93,7 @@ class TrustLBFGS(optx.AbstractMinimiser):
             lambda: jnp.bool_(False),
         )
         aux = vectors.select(accepted, aux, state.aux)
-        return here.x, _State(inner, aux, settled), aux
+        return here.x, _State(with_audit_wanted(inner, settled), aux), aux
 
     def terminate(
         self, fn: Any, y: Any, args: Any, options: Any, state: _State, tags: Any
@@ -121,8 +125,7 @@ class TrustLBFGS(optx.AbstractMinimiser):
         return Solver(self.history_length)
 
     def _status(self, state: _State) -> Array:
-        status = self._solver.result(state.inner).status
-        return jnp.where(state.settled, jnp.int32(Status.CONVERGED), status)
+        return self._solver.result(state.inner).status
 
     def _is_short(self, old: Current, new: Current) -> Array:
         dx = jax.tree.map(jnp.subtract, new.x, old.x)

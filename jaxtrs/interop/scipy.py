@@ -12,12 +12,13 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from jaxtrs._api.solver import Solver
 from jaxtrs._checks import check_number
 from jaxtrs._status import Status
+from jaxtrs.interop._differences import Differences
 from jaxtrs.interop._numpy_objective import NumpyObjective
 from jaxtrs.interop._numpy_solver import NumpyRun
 
 __all__ = ["trust_lbfgs"]
 
-_GTOL, _FTOL = 1e-5, 1e7 * float(np.finfo(float).eps)  # L-BFGS-B's defaults
+_FTOL = 1e7 * float(np.finfo(float).eps)  # L-BFGS-B's default
 _WITHOUT_EFFECT = {"maxls", "iprint"}
 
 
@@ -26,7 +27,7 @@ class _Ending(NamedTuple):
     message: str
 
 
-_LEVEL = _Ending(0, "Converged: the relative reduction of fun is within ftol.")
+_LEVEL = "Converged: what fun has left to gain is within ftol, or rounding error."
 _MAXITER = _Ending(1, "Reached maxiter. Raise it, or start again from x.")
 _MAXFUN = _Ending(1, "Reached maxfun. Raise it, or start again from x.")
 _STOPPED = _Ending(99, "Stopped by the callback, which raised StopIteration.")
@@ -54,6 +55,7 @@ def trust_lbfgs(
     disp: bool | None = False,
     radius: float | None = None,
     noise: float = 0.0,
+    scale: ArrayLike | None = None,
     **other_options: Any,
 ) -> OptimizeResult:
     """L-BFGS in a trust region: `scipy.optimize.minimize(fun, x0, method=trust_lbfgs)`.
@@ -65,8 +67,8 @@ def trust_lbfgs(
         fun: `fun(x, *args)`. It may return inf or NaN anywhere but at `x0`.
         x0: the start, which is moved inside the bounds.
         args: further arguments for `fun` and `jac`.
-        jac: `jac(x, *args)`; True if `fun` returns `(value, gradient)`; or None for one-sided
-            differences, which keep to the bounds.
+        jac: `jac(x, *args)`; True if `fun` returns `(value, gradient)`; or None for finite
+            differences, which keep to the bounds. They are one-sided until near the end.
         hess: not used. Giving it draws a warning.
         hessp: likewise.
         bounds: a `scipy.optimize.Bounds`, or `(lower, upper)` pairs with None for an open side.
@@ -74,18 +76,20 @@ def trust_lbfgs(
         callback: `callback(x)` or `callback(intermediate_result)`, called after each accepted
             step. It can end the run by raising `StopIteration`.
         tol: the default for both `gtol` and `ftol`.
-        gtol: stop when max |projected gradient| ≤ `gtol`. By default 1e-5.
-        ftol: stop when a step changes f by at most `ftol`·max(|f|, 1), and the model expects no
-            more than that from any step. By default 2.2e-9. Zero turns this test off.
+        gtol: if given, stop when max |projected gradient| ≤ `gtol`. There is no default, because
+            no one number suits all units.
+        ftol: stop when f has less than `ftol`·|f| left to gain, which is tested as in
+            `jaxtrs.minimize`. By default 2.2e-9. Zero leaves only the limit of precision.
         maxcor: how many pairs of a step and a change of gradient to keep.
         maxiter: the limit on accepted steps.
         maxfun: the limit on calls of `fun`. The last finite-difference gradient may pass it.
         eps: the absolute step for finite differences.
         finite_diff_rel_step: the step relative to max(|x|, 1), if `eps` is not given. By default
-            the square root of the rounding error of `fun`'s values.
+            each variable's step is adapted, so that the change in `fun` is clear of rounding.
         disp: whether to print the result.
         radius: the first trust radius, as in `jaxtrs.minimize`.
         noise: a bound on the error in the values of `fun`.
+        scale: each variable's typical size, as in `jaxtrs.minimize`.
         **other_options: `maxls` and `iprint` have no effect. Any other draws a warning.
 
     Returns:
@@ -100,7 +104,7 @@ def trust_lbfgs(
         True [1. 1.]
     """
     _check_unused(constraints, hess, hessp, other_options)
-    gtol, ftol = _first_given(gtol, tol, _GTOL), _first_given(ftol, tol, _FTOL)
+    gtol, ftol = tol if gtol is None else gtol, _first_given(ftol, tol, _FTOL)
     maxiter, maxfun = _first_given(maxiter, np.inf), _first_given(maxfun, np.inf)
     for name, number in {
         "tol": tol or 0,
@@ -114,14 +118,20 @@ def trust_lbfgs(
     x = _read_start(x0)
     lower, upper = _read_bounds(bounds, x.size)
     sides: dict[str, Any] = {} if bounds is None else {"lower": lower, "upper": upper}
-    solver = Solver(maxcor, gtol=gtol, radius=radius, noise=noise, **sides)
+    solver = Solver(
+        maxcor, scale=scale, gtol=gtol, ftol=ftol or None, radius=radius, noise=noise, **sides
+    )
     args = args if isinstance(args, tuple) else (args,)
-    objective = NumpyObjective(fun, jac, args, lower, upper, eps, finite_diff_rel_step)
+    objective = NumpyObjective(fun, jac, args, Differences(lower, upper, eps, finite_diff_rel_step))
 
     x = np.clip(x, lower, upper)
-    run = NumpyRun(solver, x, *objective(x))
-    nit, ending = _iterate(run, objective, _read_callback(callback), ftol, maxiter, maxfun)
+    run = NumpyRun(solver, x, *objective(x), objective.eps())
+    nit, ending = _iterate(run, objective, _read_callback(callback), maxiter, maxfun)
     result = _make_result(run, objective, nit, ending)
+    if result.success and (gtol is None or run.steepness > gtol):
+        result.message = _LEVEL
+    if not jac:
+        result.jac[lower == upper] = np.nan  # differences cannot tell
     if disp:
         print(result)
     return result
@@ -131,7 +141,6 @@ def _iterate(
     run: NumpyRun,
     objective: NumpyObjective,
     report: Callable[[np.ndarray, float], Any],
-    ftol: float,
     maxiter: float,
     maxfun: float,
 ) -> tuple[int, _Ending | None]:
@@ -140,27 +149,15 @@ def _iterate(
     while not run.done:
         if nit >= maxiter or objective.nfev >= maxfun:
             return nit, _MAXITER if nit >= maxiter else _MAXFUN
-        previous = float(run.here.value)
-        value, grad = objective(run.ask())
-        if run.tell(value, grad):
+        # One-sided differences are biased, which matters once the gradient is small.
+        sharper = objective.sharpen(run.here.x, float(run.here.value)) if run.is_auditing else None
+        if run.tell(*objective(run.ask()), sharper, objective.eps()):
             nit += 1
             try:
                 report(np.array(run.here.x), float(run.here.value))
             except StopIteration:
                 return nit, _STOPPED
-        # A small radius makes any step gain little, so the model has to agree.
-        margin = ftol * max(abs(previous), 1)
-        level = not run.done and abs(float(value) - previous) < margin
-        if level and _expected_gain(run, objective.lower, objective.upper) < margin:
-            return nit, _LEVEL
     return nit, None
-
-
-def _expected_gain(run: NumpyRun, lower: np.ndarray, upper: np.ndarray) -> float:
-    """½ gᵀH⁻¹g for the projected gradient, which no step in the model can beat."""
-    (x, _, grad), _, hess_inv = run.outcome()
-    g = np.where(((x <= lower) & (grad > 0)) | ((x >= upper) & (grad < 0)), 0, grad)
-    return float(g @ (hess_inv @ g)) / 2
 
 
 def _make_result(
@@ -212,7 +209,11 @@ def _read_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
             sides = [pairs.lb, pairs.ub]
         else:
             closed = [(_first_given(a, -np.inf), _first_given(b, np.inf)) for a, b in pairs]
-            sides = list(np.array(closed, float).reshape(-1, 2).T)
+            sides = list(
+                np.array([[np.asarray(side).item() for side in pair] for pair in closed], float)
+                .reshape(-1, 2)
+                .T
+            )
         lower, upper = (np.broadcast_to(side, size).astype(float) for side in sides)
     except (TypeError, ValueError):
         raise ValueError(

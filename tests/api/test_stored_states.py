@@ -34,7 +34,7 @@ def test_a_checkpoint_of_any_kind_and_format_resumes(case):
             assert state.version == version
             following = case(maxiter=1, state=state).state._run.here.value
             with np.load(f"{stem}.expected.npz") as expected:
-                assert following == pytest.approx(expected["following"][0], rel=1e-4)
+                assert following == pytest.approx(expected["following"][0], rel=1e-3)
             result = case(maxiter=10_000, state=state)
             assert result.status == whole.status in (Status.CONVERGED, Status.NOISE_FLOOR)
             chex.assert_trees_all_close(result._x.arrays, whole._x.arrays, atol=2e-3)

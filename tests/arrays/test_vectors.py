@@ -4,7 +4,7 @@ import pytest
 
 from jaxtrs._jax.sums import survey
 
-survey = jax.jit(lambda v: survey([v, v * v], [v, -v]))
+surveyed = jax.jit(lambda v: survey([v, v * v], [v, -v]))
 
 
 @pytest.mark.parametrize("shape", [(5,), (1025,), (2000,), (128, 128), (10_007,)])
@@ -12,6 +12,6 @@ def test_a_survey_misses_no_entry(shape):
     v = np.random.default_rng(0).integers(1, 100, shape).astype(float)
     for place in (0, v.size // 2, -1):
         v.flat[place] = v.max() + 1
-        assert survey(v) == ([v.sum(), np.sum(v * v)], [v.max(), -v.min()])
+        assert surveyed(v) == ([v.sum(), np.sum(v * v)], [v.max(), -v.min()])
     v.flat[-1] = np.nan
-    assert np.isnan(survey(v)[0]).all()
+    assert np.isnan(surveyed(v)[0]).all()

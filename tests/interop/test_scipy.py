@@ -59,9 +59,44 @@ def test_computes_in_float64_and_leaves_the_objective_in_float32():
     np.testing.assert_allclose(result.x, np.log(3), rtol=1e-12)
 
 
-def test_differences_suit_an_objective_in_float32():
-    result = minimize(lambda x: np.float32(1 + np.sum((x - 3) ** 2)))
-    np.testing.assert_allclose(result.x, 3, atol=1e-2)
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: np.float32(1 + np.sum((x - [1, 3]) ** 2)),
+        lambda x: float(np.sum((np.float32(x) - np.float32([1, 3])) ** 2)),
+        lambda x: 1e9 + np.sum((x - [1, 3]) ** 2),
+    ],
+)
+def test_differences_suit_an_objective_with_few_digits(fun):
+    result = minimize(fun, [-1, 2])
+    assert result.success
+    np.testing.assert_allclose(result.x, [1, 3], atol=1e-3)
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_regressions_in_any_units(has_gradient):
+    rng = np.random.default_rng(0)
+    for draw in range(20):
+        t = np.arange(1990.0, 2020) if draw < 10 else rng.uniform(1, 2, 30)
+        units = 10.0 ** rng.integers(-7, 8, 3) if draw >= 10 else np.ones(3)
+        A, y = (
+            np.column_stack([t, t**0]) * units[:2],
+            (2 * t - 3000 + rng.normal(size=30)) * units[2],
+        )
+        result = minimize(
+            lambda p, A, y: np.sum((A @ p - y) ** 2),
+            [0, 0],
+            args=(A, y),
+            jac=(lambda p, A, y: 2 * A.T @ (A @ p - y)) if has_gradient else None,
+        )
+        assert result.success
+        least = np.linalg.lstsq(A / units[:2], y)[1][0]
+        assert result.fun == pytest.approx(least, rel=1e-6)
+
+
+def test_differences_know_no_slope_for_a_fixed_variable():
+    result = minimize(bounds=[(0.5, 0.5), (None, None)])
+    assert np.isnan(result.jac[0]) and abs(result.jac[1]) < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -71,6 +106,7 @@ def test_differences_suit_an_objective_in_float32():
         np.array([[-2, 0.5], [-1, np.inf]]),
         Bounds([-np.inf, -1], [0.5, np.inf]),
         Bounds(-1, 0.5),
+        [(-2, np.array([0.5])), (None, 3)],
         [(0.5, 0.5), (None, None)],
         [(0.5 - 1e-10, 0.5), (None, None)],
     ],
@@ -136,6 +172,9 @@ def test_hess_inv_estimates_the_inverse_hessian():
     exact = np.linalg.inv(optimize.rosen_hess(np.ones(2)))
     np.testing.assert_allclose(result.hess_inv.todense(), exact, rtol=0.1)
     np.testing.assert_allclose(result.hess_inv.T @ [1, 0], result.hess_inv.todense()[0])
+    assert isinstance(result.hess_inv, optimize.LbfgsInvHessProduct)
+    rebuilt = optimize.LbfgsInvHessProduct(result.hess_inv.sk, result.hess_inv.yk)
+    np.testing.assert_allclose(rebuilt.todense(), exact, rtol=0.1)
 
 
 def test_many_calls_compile_once(compilations):

@@ -63,7 +63,7 @@ def in_kernels(function: F) -> F:
 
 def evaluate_in_kernels(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     """The outputs of a pure program, given its constants and then its arguments."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    values: dict[Any, Any] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
     for stage, is_small in stages.split(jaxpr):
         run = functools.partial(jax.core.eval_jaxpr, stage, ())
         inputs, types = [values[v] for v in stage.invars], [v.aval for v in stage.outvars]

@@ -15,7 +15,7 @@ sit in a ring with one spare slot, which takes a new pair before it is known to 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -152,8 +152,8 @@ def combine(memory: Memory, weights: Array) -> Vector:
     """V · weights."""
     padded = jnp.pad(jnp.where(memory.filled[None], weights, 0), ((0, 0), (0, 1)))
     # The pair in each slot of the ring: the inverse of `Memory.slot`.
-    pairs = np.arange(memory.limit + 1, dtype=np.int32) - memory.oldest
-    pairs = jnp.where(pairs < 0, pairs + memory.limit + 1, pairs)
+    ages = jnp.subtract(np.arange(memory.limit + 1, dtype=np.int32), memory.oldest)
+    pairs = jnp.where(ages < 0, ages + memory.limit + 1, ages)
     return basis.combine(_take(padded, pairs, 1), memory.V)
 
 
@@ -253,7 +253,8 @@ def _make_room(case: Array, memory: Memory) -> Memory:
     """The four cases of Algorithm 4, which differ only in where the pair is to go."""
     # What no case changes goes round the switch, because a branch would copy it.
     around = {name: getattr(memory, name) for name in ("V", "u", "anchor", "anchor_z_norm")}
-    return lax.switch(case, _CASES, memory._replace(**dict.fromkeys(around)))._replace(**around)
+    without: dict[str, Any] = dict.fromkeys(around)
+    return lax.switch(case, _CASES, memory._replace(**without))._replace(**around)
 
 
 def _enter(

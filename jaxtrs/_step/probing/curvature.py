@@ -23,7 +23,7 @@ def plan(settings: Settings, outcome: Outcome, run: Run) -> Run:
     last = vectors.divide(state.offset, run.scale)
     _, (reach, largest) = survey([], [vectors.each(jnp.abs, v) for v in (last, uphill)])
     most = min(run.model.capacity, vectors.size(uphill), _MOST_PROBES)
-    is_done = (state.count >= most) | ~(reach > 0) | ~(largest > 0) | outcome.has_failed
+    is_done = (state.evaluations >= most) | ~(reach > 0) | ~(largest > 0) | outcome.has_failed
     offset = vectors.each(
         lambda scale, up: jnp.where(is_done, 0, -reach * scale * (up / largest)), run.scale, uphill
     )

@@ -23,11 +23,11 @@ _NO_CHANGE, _CLEAR_CHANGE = 16, 1000
 
 
 def plan(outcome: Outcome, is_accepted: Array, run: Run) -> Run:
-    state, is_first = run.probing, run.probing.count == 0
+    state, is_first = run.probing, run.probing.evaluations == 0
     offset = vectors.select(is_first, _beyond(run), _back(run, outcome.point))
     has_mattered = jnp.abs(outcome.point.value - run.here.value) > _CLEAR_CHANGE * state.error
     # An f that is zero to within rounding is taken to be the least there is.
-    is_moot = (jnp.abs(run.here.value) < state.error) | ~state.is_stationary
+    is_moot = (jnp.abs(run.here.value) < 4 * state.error) | ~state.is_stationary
     stage = first_of(
         (~is_first & is_accepted, Stage.NONE),
         (state.is_at(Stage.BACK), jnp.where(has_mattered, Stage.PLATEAU, Stage.NO_GAIN)),

@@ -20,14 +20,16 @@ from jax import Array
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.sums import survey
+from jaxtrs._step import stopping
 from jaxtrs._step.points import Point, projected
 from jaxtrs._step.run import Run
-from jaxtrs._step.settings import Settings
+from jaxtrs._step.settings import Settings, resolution
 
 _GAP = 30  # between the two figures, at which a unit counts as found
 _BOLDEST = 1000  # times the estimate of a unit, as the length of the next probe
 _OWN_SIZES = 3  # how many of its own sizes a variable may need to change f by its whole worth
 _STEADY_SHARE = 0.3  # of the distance over which a variable's gradient would change by itself
+_CLEAR_RISE = 10
 _SMALL_SLOPE = 0.1  # the gradient at a minimum, as a share of its change over a probe
 _NEAR_ZERO = 100  # times the error that rounding x makes: a smaller f has no digits of its own
 _SURE_GAIN_POWER = 0.6  # of eps: relative to any other f, a gain that always counts
@@ -58,6 +60,11 @@ def sizes(settings: Settings, run: Run) -> Vector:
     return vectors.add(x, least, is_gone.astype(run.radius.dtype))
 
 
+def least_reach(settings: Settings, value: Array) -> Array:
+    """In multiples of u. A probe is to rise above whatever error the user puts up with."""
+    return jnp.sqrt(_CLEAR_RISE * settings.tolerance(value))
+
+
 def read(settings: Settings, run: Run, probe: Point) -> Reading:
     here, scale, each = run.here, run.scale, vectors.each
     s = each(lambda x, new, scale: abs(new - x) / scale, here.x, probe.x, scale)
@@ -70,7 +77,7 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
     )
     value, unit = jnp.abs(here.value), jnp.sqrt(e) / z_max
     natural = jnp.sqrt(jnp.maximum(heaviest, value / vectors.size(s))) * unit
-    reach = settings.probe_share * natural
+    reach = jnp.maximum(settings.probe_share * natural, least_reach(settings, value) * unit)
     # A z may be small by chance, but a slope also shows stiffness, since f cannot fall for ever.
     g_share = 1 / jnp.maximum(jnp.maximum(z_max, g_max), jnp.sqrt(value) / unit)
 
@@ -94,6 +101,10 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
     lower, estimate, upper = zip(*blocks, strict=True)
     proven = each(jnp.minimum, lower, estimate)
     _, (evidence, gap) = survey([], [proven, vectors.divide(upper, lower)])
+    error = _rounding_error(settings, value, weight)
+    is_creeping = stopping.is_next_to_zero(value, weight) & stopping.is_idle(
+        run.progress, run.steps - run.probing.evaluations
+    )
     return Reading(
         lengthening=each(_trusted, estimate, lower),
         evidence=evidence,
@@ -101,7 +112,7 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
         is_settled=gap <= _GAP,
         lengths=vectors.multiply(vectors.times(reach, scale), each(_bold, estimate, upper)),
         reach=reach,
-        error=_rounding_error(settings, value, weight),
+        error=jnp.where(is_creeping, jnp.maximum(error, value / 2), error),
         energy=energy,
         slope=slope,
     )
@@ -122,7 +133,7 @@ def _bold(estimate: Array, upper: Array) -> Array:
 
 def _rounding_error(settings: Settings, value: Array, weight: Array) -> Array:
     """That of a sum of squares whose terms err as if x had been rounded. `weight` is Σhᵢxᵢ²."""
-    at_zero = settings.resolution**2 * weight
+    at_zero = resolution(settings.eps) ** 2 * weight
     error = settings.eps * (4 * value + jnp.sqrt(value) * jnp.sqrt(weight)) + at_zero
     # That assumes the worst, and in a narrow valley would hide real progress.
     sure = settings.eps**_SURE_GAIN_POWER * value

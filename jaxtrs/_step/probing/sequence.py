@@ -71,7 +71,7 @@ def _count_closing_step(settings: Settings, outcome: Outcome, counts: Array, run
     return run._replace(
         probing=state._replace(
             stage=jnp.where(has_gained, jnp.int32(Stage.NONE), state.stage),
-            count=state.count + jnp.int32(is_closing & counts),
+            evaluations=state.evaluations + jnp.int32(is_closing & counts),
             error=jnp.where(has_gained, 0, state.error),
             has_tried_zero=state.has_tried_zero & ~has_gained,
         ),
@@ -82,13 +82,14 @@ def _count_closing_step(settings: Settings, outcome: Outcome, counts: Array, run
 def _stage_after_step(settings: Settings, old: Run, outcome: Outcome, run: Run) -> Array:
     state, progress = run.probing, run.progress
     is_still = (run.here.steepness == 0) | stopping.is_at_rest(progress)
-    is_closed = state.is_at(Stage.CLOSING) & (is_still | (state.count >= _CLOSING_STEPS))
+    is_closed = state.is_at(Stage.CLOSING) & (is_still | (state.evaluations >= _CLOSING_STEPS))
     # Someone who gave a tolerance wants it met, however short the steps become.
     is_over = is_still & (settings.gtol is None)
     is_over |= stopping.is_idle(progress, run.steps) & (settings.noise == 0)
     has_first_pair = run.model.is_informed & ~old.model.is_informed
     return first_of(
         (is_closed, Stage.BEYOND),
+        (state.is_at(Stage.WANTED), Stage.UNITS),
         (~state.is_at(Stage.NONE), state.stage),
         (is_over if run.trend is None else is_over | run.trend.is_spent, Stage.UNITS),
         (settings.rules.rescaling and has_first_pair, Stage.OPENING),
@@ -110,7 +111,7 @@ def _plan(
     state = state._replace(
         offset=vectors.times(factor.astype(run.radius.dtype), state.offset),
         repeats=jnp.where(is_repeated, state.repeats + 1, 0),
-        count=state.count + jnp.int32(is_probe & ~is_repeated),
+        evaluations=state.evaluations + jnp.int32(is_probe & ~is_repeated),
     )
     run = run._replace(probing=state)
     # A stage that is done hands over to a later one, which plans its first probe at once.
@@ -131,6 +132,7 @@ def _plan(
 def _is_too_long(settings: Settings, outcome: Outcome) -> Array:
     """Whether f has changed by far more than the gradients at the two ends account for."""
     error = _CANCELLATION * settings.rounding_error(outcome.point.value) + settings.noise_allowance
+    error += settings.tolerance(outcome.point.value)
     accounted = jnp.abs(outcome.descent) + jnp.abs(outcome.curvature)
     return jnp.abs(outcome.drop) > _FAR_MORE * accounted + error
 

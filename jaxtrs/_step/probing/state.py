@@ -17,18 +17,19 @@ class Stage(enum.IntEnum):
     NONE = 0
     OPENING = 1  # find the variables' units, after the first step
     ZERO = 2  # try zero for the variables that are vanishing
-    UNITS = 3  # find the units again
-    CURVATURE = 4  # rebuild the model from pairs that rounding cannot spoil
-    CLOSING = 5  # take a few ordinary steps with that model
-    BEYOND = 6  # see `plateau`
-    BACK = 7
-    NO_GAIN = 8  # the two ways in which an audit ends a run
-    PLATEAU = 9
+    WANTED = 3  # the caller's own test is met, so audit after the next step
+    UNITS = 4  # find the units again
+    CURVATURE = 5  # rebuild the model from pairs that rounding cannot spoil
+    CLOSING = 6  # take a few ordinary steps with that model
+    BEYOND = 7  # see `plateau`
+    BACK = 8
+    NO_GAIN = 9  # the two ways in which an audit ends a run
+    PLATEAU = 10
 
 
 class Probing(NamedTuple):
     stage: Array
-    count: Array  # evaluations in this stage
+    evaluations: Array  # in this stage
     repeats: Array  # of this probe, because it was too long or too short
     offset: Vector  # from the current point to the next probe, in the user's units
     start: Vector  # where the run began
@@ -45,11 +46,11 @@ class Probing(NamedTuple):
     @property
     def is_due(self) -> Array:
         """Whether the next evaluation is a probe."""
-        return ~self.is_at(Stage.NONE, Stage.CLOSING)
+        return ~self.is_at(Stage.NONE, Stage.WANTED, Stage.CLOSING)
 
     def entering(self, stage: Stage | Array) -> "Probing":
         return self._replace(
-            stage=jnp.int32(stage), count=jnp.int32(0), has_rescaled=jnp.bool_(False)
+            stage=jnp.int32(stage), evaluations=jnp.int32(0), has_rescaled=jnp.bool_(False)
         )
 
 

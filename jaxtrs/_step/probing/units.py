@@ -10,7 +10,7 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.control import when
 from jaxtrs._jax.sums import survey
 from jaxtrs._step import rescaling
-from jaxtrs._step.probing.reading import Reading, read, sizes
+from jaxtrs._step.probing.reading import Reading, least_reach, read, sizes
 from jaxtrs._step.probing.state import Probing, Stage
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
@@ -24,9 +24,9 @@ _MOST_PROBES = 4
 def plan(settings: Settings, outcome: Outcome, run: Run) -> Run:
     """Take in the last probe, if there was one, and choose the next."""
     state, reading = run.probing, read(settings, run, outcome.point)
-    is_first, is_opening = state.count == 0, state.is_at(Stage.OPENING)
+    is_first, is_opening = state.evaluations == 0, state.is_at(Stage.OPENING)
     is_read = ~is_first & ~outcome.has_failed & jnp.isfinite(reading.unit)
-    is_last = ~is_read | reading.is_settled | (state.count >= _MOST_PROBES)
+    is_last = ~is_read | reading.is_settled | (state.evaluations >= _MOST_PROBES)
     is_done = jnp.where(is_first, is_opening & ~_is_uneven(run), is_last)
     first_lengths = vectors.times(_first_reach(settings, outcome, run), run.scale)
     offset = _offset(settings, run, vectors.select(is_first, first_lengths, reading.lengths))
@@ -51,7 +51,7 @@ def _with_findings(
     state, value = run.probing, run.here.value
     error = jnp.where(is_read, reading.error, settings.rounding_error(value))
     # A probe in which one variable drowns the others overstates the error, so take the least.
-    error = jnp.where(state.count > 1, jnp.minimum(state.error, error), error)
+    error = jnp.where(state.evaluations > 1, jnp.minimum(state.error, error), error)
     tolerance = settings.tolerance(value)
     is_lower = outcome.drop > error + tolerance + settings.noise_allowance
     return state._replace(
@@ -78,7 +78,9 @@ def _first_reach(settings: Settings, outcome: Outcome, run: Run) -> Array:
     from_value = jnp.sqrt(jnp.abs(run.here.value)) / jnp.sqrt(run.model.alpha)
     from_steps = jnp.maximum(run.progress.longest, outcome.length)
     guess = jnp.where(run.progress.longest > 0, jnp.fmin(from_value, from_steps), from_value)
-    return settings.probe_share * (guess + settings.eps * from_steps)
+    least = least_reach(settings, run.here.value) / jnp.sqrt(run.model.alpha)
+    usual = settings.probe_share * (guess + settings.eps * from_steps)
+    return jnp.maximum(usual, jnp.fmin(least, from_steps))
 
 
 def _offset(settings: Settings, run: Run, least: Vector) -> Vector:

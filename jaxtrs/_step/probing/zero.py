@@ -29,7 +29,7 @@ def plan(settings: Settings, run: Run) -> Run:
 
     state, x = run.probing, run.here.x
     offset = vectors.subtract(clip(vectors.each(vanished, x, state.start, run.scale), run.box), x)
-    is_done = (state.count > 0) | vectors.is_zero(offset)
+    is_done = (state.evaluations > 0) | vectors.is_zero(offset)
     stage = jnp.where(is_done, jnp.int32(Stage.NONE), state.stage)
     return run._replace(
         probing=state._replace(stage=stage, offset=offset, has_tried_zero=jnp.bool_(True))

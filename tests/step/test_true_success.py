@@ -1,0 +1,210 @@
+"""Success must be true in any units. Objectives take their data as arguments, to share programs."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxtrs import Solver, Status, minimize
+from jaxtrs.problems import rosenbrock
+
+BOTH = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+def squares(x, A, b):
+    return jnp.sum((A @ x - b) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("t", "line"), [(np.linspace(1e7, 1e8, 30), (2e-8, 4)), (np.arange(1990, 2020), (2, -3000))]
+)
+def test_a_straight_line_in_float32(t, line):
+    A = np.column_stack([t, np.ones(30)])
+    data = A.astype(np.float32), (A @ line).astype(np.float32)
+    result = minimize(squares, np.zeros(2, np.float32), data)
+    assert result.success
+    np.testing.assert_allclose(result.x, line, rtol=1e-4)
+    strict = minimize(squares, np.zeros(2, np.float32), data, gtol=1e-3)
+    assert strict.status == Status.PRECISION_LIMIT or np.abs(strict.jac).max() <= 1e-3
+    np.testing.assert_allclose(strict.x, line, rtol=1e-4)
+
+
+def test_a_circuit_with_bounds_in_float32():
+    def impedance(p):
+        frequencies = np.geomspace(10, 1e6, 30, dtype=np.float32)
+        return p[0] + p[1] / (1 + 2j * np.pi * frequencies * p[1] * p[2])
+
+    truth = np.float32([50, 2000, 1e-8])
+    result = minimize(
+        lambda p: jnp.sum(jnp.abs(impedance(p) / impedance(truth) - 1) ** 2),
+        np.float32([100, 1000, 3e-8]),
+        lower=0,
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, truth, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "n", "weakest"),
+    [
+        (np.float64, 10, 3e-7),
+        (np.float64, 10, 1e-9),
+        (np.float64, 40, 3e-7),
+        (np.float32, 10, 1e-4),
+    ],
+)
+def test_a_flat_direction_that_no_scaling_finds(dtype, n, weakest):
+    for seed in range(20):
+        rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
+        A = (np.append(np.linspace(1, 0.5, n - 1), weakest)[:, None] * rotation).astype(dtype)
+        result = minimize(lambda x, A: jnp.sum((A @ (x - 1)) ** 2), np.zeros(n, dtype), (A,))
+        assert result.success and np.abs(result.x - 1).max() < 1e-2
+
+
+@BOTH
+@pytest.mark.parametrize("is_bounded", [False, True])
+def test_random_units_change_neither_the_answer_nor_the_cost_much(dtype, is_bounded):
+    def loss(x, units, factor, A, y):
+        return factor * jnp.sum(jnp.exp(A @ (x / units)) - y * (A @ (x / units)))
+
+    def solve(start, units, factor):
+        data = tuple(np.asarray(a, dtype) for a in (units, factor, A, y))
+        lower = (-0.1 * units).astype(dtype) if is_bounded else None
+        return minimize(loss, (start * units).astype(dtype), data, lower=lower)
+
+    rng, costs = np.random.default_rng(0), []
+    for draw in range(40):
+        A = rng.normal(size=(60, 5)) + rng.normal(size=(60, 1))
+        y = rng.poisson(np.exp(A @ rng.normal(0, 0.3, 5)))
+        start, units = draw % 2 * rng.uniform(0, 0.3, 5), 10.0 ** rng.integers(-7, 8, 5)
+        result = solve(start, units, 10.0 ** rng.integers(-7, 8))
+        assert result.success
+        # The loss is convex, so Newton's step on the free variables says how far off x is.
+        w = np.asarray(result.x, float) / units
+        g, H = A.T @ (np.exp(A @ w) - y), A.T * np.exp(A @ w) @ A
+        free = ~(is_bounded & (w < -0.0999999) & (g > 0))
+        error = np.abs(np.linalg.solve(H[free][:, free], g[free])).max(initial=0)
+        assert error < np.finfo(dtype).eps ** 0.55
+        costs.append(result.nfev / solve(start, np.ones(5), 1.0).nfev)
+    assert np.median(costs) < 1.5
+
+
+def saturating(b, t, y):
+    return jnp.sum((b[0] * (1 - jnp.exp(-b[1] * t)) - y) ** 2)
+
+
+@BOTH
+def test_a_plateau_is_no_success(dtype):
+    t = np.float32([1, 2, 3, 5, 7, 10]).astype(dtype)
+    y = 200 * (1 - np.exp(-t / 2))
+    statuses = set()
+    for radius in np.geomspace(1, 1e5, 30):
+        result = minimize(saturating, np.ones(2, dtype), (t, y), radius=radius)
+        assert not result.success or np.allclose(result.x, [200, 0.5], rtol=1e-3)
+        statuses.add(int(result.status))
+    assert Status.CONVERGED in statuses
+
+
+def shape(x, kind):
+    y = x * jnp.array([1, 2], x.dtype)
+    return (
+        jnp.stack(
+            [
+                jnp.sum(x**4),
+                1 + jnp.sum((x + 1) ** 4),
+                jnp.sum(jnp.maximum(jnp.abs(y) - 1 / 2, 0) ** 2),
+                1 + (y.sum() - 1) ** 2,
+                jnp.sum(jnp.logaddexp(y, -y)) - 2 * jnp.log(2),
+            ]
+        )
+        @ jnp.eye(5, dtype=x.dtype)[kind]
+    )
+
+
+@BOTH
+@pytest.mark.parametrize(("kind", "least"), list(enumerate([0, 1, 0, 1, 0])))
+def test_a_degenerate_minimum_is_a_success(dtype, kind, least):
+    result = minimize(shape, np.ones(2, dtype), (kind,))
+    assert result.success and result.nit < 150
+    assert result.fun == pytest.approx(least, abs=4 * np.finfo(dtype).eps)
+
+
+@BOTH
+def test_running_off_to_infinity_is_no_success(dtype):
+    fading = minimize(lambda x: jnp.exp(-x), dtype(0))
+    assert fading.status == Status.PLATEAU and "no finite minimum" in fading.message
+    falling = minimize(lambda x: -jnp.log(x), dtype(1))
+    assert falling.status == Status.UNBOUNDED and falling.nit < 800
+
+
+@pytest.mark.parametrize(("copies", "shift", "most"), [(1, 0, 120), (10, 0, 1000), (10, 1, 1500)])
+def test_powells_singular_function_ends(copies, shift, most):
+    def powell(x, shift):
+        a, b, c, d = (x - shift).reshape(-1, 4).T
+        return jnp.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
+
+    start = np.tile([3, -1, 0, 1], copies) * np.linspace(1, 2 - 1 / copies, 4 * copies)
+    result = minimize(powell, start + shift, (float(shift),))
+    assert result.success and result.fun < 1e-12 and result.nit < most
+
+
+def test_a_kink_or_a_narrow_valley_is_no_success():
+    kinked = minimize(lambda x: 3 * jnp.abs(x[0] - x[1]) + (x.sum() - 40) ** 2 / 1e4, jnp.ones(2))
+    assert not kinked.success or np.allclose(kinked.x, 20)
+    distant = minimize(rosenbrock, np.float32([1e4, 1e4]))
+    assert not distant.success or np.allclose(distant.x, 1, atol=1e-2)
+
+
+def test_ftol_stops_sooner_but_not_on_a_flat_stretch():
+    def f(x, well):
+        bowl = jnp.sum(np.geomspace(1, 1e3, 200) * jnp.diff(x, prepend=0) ** 2) / 1e3
+        return jnp.where(well, 2 - jnp.exp(-jnp.sum(x**2) / 10), 1 + bowl)
+
+    full, short = (minimize(f, jnp.ones(200), (0.0,), ftol=ftol) for ftol in (0.0, 1e-6))
+    assert short.success and short.fun - 1 < 3e-6 and short.nit < 0.6 * full.nit
+    # At this start, f is within 1e-8 of its highest value.
+    flat = minimize(f, jnp.linspace(0.5, 1.5, 200), (1.0,), ftol=1e-6)
+    assert flat.success and flat.fun - 1 < 1e-6
+
+
+def test_scale_makes_the_steps_those_of_good_units():
+    def f(p, units):
+        return rosenbrock(jnp.append(p["a"], p["b"]) / units)
+
+    def solve(units, scale):
+        start = {"a": -units[:2], "b": -units[2]}
+        return minimize(f, start, (units,), scale=scale, history=True, maxiter=30).history.fun
+
+    tiny, huge = 2.0**-30, 2.0**20
+    plain = solve(np.ones(3), {"a": 1.0, "b": 1.0})
+    np.testing.assert_allclose(solve(np.array([tiny, tiny, huge]), {"a": tiny, "b": huge}), plain)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"scale": 0}, ValueError, "scale must be positive"),
+        ({"scale": np.array([1, np.nan])}, ValueError, "scale must be positive"),
+        ({"scale": np.ones(3)}, ValueError, r"scale has shape \(3,\)"),
+        ({"scale": "auto"}, TypeError, "scale must hold numbers"),
+        ({"ftol": -1}, ValueError, "ftol must be"),
+        ({"history": True, "maxiter": 10**9}, ValueError, "at most 10,000,000"),
+    ],
+)
+def test_bad_options(options, error, words):
+    with pytest.raises(error, match=words):
+        minimize(rosenbrock, jnp.zeros(2), **options)
+
+
+def test_a_run_that_pauses_after_every_step_makes_the_same_probes():
+    A = np.random.default_rng(0).normal(size=(30, 2)) * [1e6, 1e-3]
+    b, solver, x = np.arange(30.0), Solver(ftol=1e-10), np.zeros(2)
+
+    def evaluate(x):
+        return squares(x, A, b), 2 * A.T @ (A @ x - b)
+
+    state = solver.init(x, *evaluate(x))
+    while not state.done:
+        state = solver.tell(state, *evaluate(solver.ask(state)))
+    stepped, whole = solver.result(state), minimize(evaluate, x, jac=True, ftol=1e-10)
+    assert stepped.success and abs(stepped.nit - whole.nit) <= 3
+    np.testing.assert_allclose(stepped.x, np.linalg.lstsq(A, b)[0], rtol=1e-6)
