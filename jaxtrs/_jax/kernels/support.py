@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 _LONGEST_SUM = 4095  # XLA hands longer ones to a library, as it does products of two matrices
 _LARGEST_ARRAY = 2**15  # beyond this, several cores are of more use
 _LARGEST_IN_TURN = 128
 _NEWEST_JAX = (0, 12, 1)
-_DTYPES = frozenset({"bool", "int32", "int64", "uint32", "float32", "float64"})
+_DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
 _SUMS = frozenset({"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"})
 _OPERATIONS = _SUMS | frozenset(
     """
@@ -47,7 +48,7 @@ def fits(equation: JaxprEqn, largest: int = _LARGEST_ARRAY) -> bool:
 
 def is_small(array: Any, largest: int = _LARGEST_ARRAY) -> bool:
     # An exported program may have sizes that are symbols.
-    plain = str(getattr(array, "dtype", "")) in _DTYPES and isinstance(array.size, int)
+    plain = getattr(array, "dtype", None) in _DTYPES and isinstance(array.size, int)
     return plain and 0 < array.size <= largest and array.sharding.mesh.empty
 
 
