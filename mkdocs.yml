@@ -66,6 +66,7 @@ nav:
   - Benchmarks:
       - Speed: benchmarks/speed.md
       - CUTEst: benchmarks/cutest.md
+      - Units: benchmarks/units.md
       - Noise: benchmarks/noise.md
       - The paper: benchmarks/paper.md
       - Simulators: benchmarks/distributed.md

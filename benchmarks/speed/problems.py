@@ -1,4 +1,4 @@
-"""What is solved: a problem for timing steps, and three for timing whole fits."""
+"""What is solved: problems for timing steps, whole fits, and compilation."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -66,6 +66,32 @@ def deblurring() -> Problem:
         return jnp.sum((blur(image) - seen) ** 2 + 0.02 * jnp.sqrt(slopes + 1e-4))
 
     return Problem(misfit, jnp.zeros(truth.shape))
+
+
+def valley(n: int) -> Problem:
+    return Problem(rosenbrock, jnp.zeros(n))
+
+
+def physics_informed() -> Problem:
+    """A network of 481 weights for u″ = −π² sin πt, with u = 0 at both ends of [0, 1]."""
+    rng, t = np.random.default_rng(0), jnp.linspace(0, 1, 64)
+    layers = [
+        (jnp.asarray(rng.normal(size=shape) / shape[0] ** 0.5), jnp.zeros(shape[1]))
+        for shape in [(1, 20), (20, 20), (20, 1)]
+    ]
+
+    def u(layers: list[tuple[Array, Array]], t: Array) -> Array:
+        signal = t[None]
+        for depth, (weights, bias) in enumerate(layers):
+            signal = (jnp.tanh(signal) if depth else signal) @ weights + bias
+        return signal[0]
+
+    def loss(layers: list[tuple[Array, Array]]) -> Array:
+        bending = jax.vmap(jax.grad(jax.grad(u, 1), 1), (None, 0))(layers, t)
+        ends = u(layers, t[0]) ** 2 + u(layers, t[-1]) ** 2
+        return jnp.mean((bending + jnp.pi**2 * jnp.sin(jnp.pi * t)) ** 2) + ends
+
+    return Problem(loss, layers)
 
 
 def _classifier(widths: list[int]) -> Problem:

@@ -1,10 +1,12 @@
 """The measurements. Each returns seconds, or floats of scratch, by solver."""
 
+import os
 import random
 import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -74,13 +76,23 @@ def fit(problem: Problem, steps: int) -> Figures:
     return {"seconds": dict.fromkeys(NAMES, np.inf) | interleaved(tasks, 15.0), "steps": needed}
 
 
-def compiling(n: int, memory: int) -> Figures:
+def compiling(problem: Problem, memory: int = 10) -> Figures:
     """Tracing and compiling, with nothing cached but the imports."""
-    problem, best = problems.chain(n), {}
+    best: dict[str, float] = {}
     for name in ("jaxtrs", "optax") * 2:
         jax.clear_caches()
         best[name] = min(best.get(name, np.inf), prepare(name, problem, memory).compile_seconds)
     return {"seconds": best}
+
+
+def without_kernels(measure: Callable[[], Figures]) -> Figures:
+    """As on a processor other than x86-64, or with a JAX that is newer than the kernels' tests."""
+    jax.clear_caches()
+    try:
+        with mock.patch.dict(os.environ, JAXTRS_KERNELS="0"):
+            return measure()
+    finally:
+        jax.clear_caches()
 
 
 def _fewest(enough: Callable[[int], bool], guess: int) -> int:
@@ -107,6 +119,7 @@ def _two_passes(x: Any, repeats: int) -> Callable[[], Any]:
 _JAX = NAMES[:-1]
 ROWS: dict[str, Callable[[], Figures]] = {
     "step-100": lambda: step(problems.chain(100), 100, NAMES),
+    "step-100-no-kernels": lambda: without_kernels(lambda: step(problems.chain(100), 100, NAMES)),
     "step-1e4": lambda: step(problems.chain(10**4), 200, NAMES),
     "step-1e6": lambda: step(problems.chain(10**6), 60, _JAX, passes=True),
     "step-1e7": lambda: step(problems.chain(10**7), 20, ["jaxtrs"]),
@@ -115,7 +128,8 @@ ROWS: dict[str, Callable[[], Figures]] = {
     "fit-softmax": lambda: fit(problems.softmax(), 100),
     "fit-network": lambda: fit(problems.network(), 100),
     "fit-deblurring": lambda: fit(problems.deblurring(), 50),
-    "compile-100": lambda: compiling(100, 10),
-    "compile-1e6": lambda: compiling(10**6, 10),
-    "compile-100-memory-40": lambda: compiling(100, 40),
+    "compile-rosenbrock": lambda: compiling(problems.valley(100)),
+    "compile-rosenbrock-memory-40": lambda: compiling(problems.valley(100), 40),
+    "compile-network": lambda: compiling(problems.physics_informed()),
+    "compile-1e6": lambda: compiling(problems.chain(10**6)),
 }

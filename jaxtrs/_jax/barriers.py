@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrs._jax.tracing import zeros_of_type
+
 T = TypeVar("T")
 
 
@@ -29,13 +31,19 @@ def materialized(arrays: Any) -> Any:
 materialized.defjvp(lambda primals, tangents: (materialized(*primals), *tangents))
 
 
-def apart(always: Array, function: Callable[[Any], T], argument: Any, like: T) -> T:
+def apart(always: Array, function: Callable[[Any], T], argument: Any) -> T:
     """`function(argument)`, computed once and in full. `always` is true, unknown to XLA.
 
-    Otherwise XLA repeats the end of the function in each kernel that uses its result, which must
-    have the types of `like`.
+    Otherwise XLA repeats the end of the function in each kernel that uses its result.
     """
-    return lax.cond(always, lambda argument: function(argument), lambda _: like, argument)
+    closed, shapes = jax.make_jaxpr(lambda a: function(a), return_shape=True)(argument)
+    found = lax.cond(
+        always,
+        lambda *leaves: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves),
+        lambda *_: list(map(zeros_of_type, closed.out_avals)),
+        *jax.tree.leaves(argument),
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def after(flag: Array, *numbers: Array) -> Array:

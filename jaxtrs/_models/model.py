@@ -88,8 +88,8 @@ class Model(Protocol):
     def in_other_units(self, change: Vector) -> tuple[Array, Array]:
         """α if each unit were multiplied by `change`, and the factor on the last step's length."""
 
-    def emptied(self, alpha: Array, g: Vector) -> Self:
-        """The model with H = αI, and g as its gradient."""
+    def restarted(self, scale: Vector, alpha: Array, g: Vector) -> Self:
+        """The model in these units, with αI in place of all that it had learnt from pairs."""
 
     def unexplained(self, g: Vector) -> Vector:
         """The part of the current gradient that no known curvature accounts for.

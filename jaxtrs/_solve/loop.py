@@ -49,8 +49,7 @@ def iterate(
         is_first, before, records = carry
         trial = in_kernels(propose)(settings, before)
         x = trial.x if resume is None else vectors.select(is_first, start, trial.x)
-        like = Evaluation(before.radius, x, before.here.aux)
-        seen = apart(is_unfinished(carry), objective, x, like)
+        seen = apart(is_unfinished(carry), objective, x)
         run, report = in_kernels(conclude)(settings, before, trial, seen)
         if resume is not None:
             run = when(is_first, lambda run: take_up(make_point(x, seen, run.box), run), run)

@@ -129,7 +129,7 @@ def _rescale(curvatures: vectors.Vector, old: Run) -> Run:
     alpha, stretch = old.model.in_other_units(vectors.divide(run.scale, old.scale))
     stretch = jnp.where(stretch > 0, stretch, 1)
     return run._replace(
-        model=old.model.emptied(alpha, run.g),
+        model=old.model.restarted(run.scale, alpha, run.g),
         radius=old.radius * stretch,
         progress=old.progress._replace(longest=old.progress.longest * stretch),
     )

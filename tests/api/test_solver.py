@@ -1,5 +1,6 @@
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -137,3 +138,18 @@ def test_wrong_arguments_are_named():
         paper.tell(state, 1.0, jnp.ones(3))
     with pytest.raises(ValueError, match="memory=3, but memory is 10"):
         Solver().ask(state)
+
+
+def test_tell_does_not_repeat_the_work_of_ask(monkeypatch):
+    from jaxtrs._api import solver as module
+
+    solver, x, calls, ask = Solver(), jnp.zeros(10), [], module._ask
+    monkeypatch.setattr(module, "_ask", lambda *arguments: calls.append(1) or ask(*arguments))
+    evaluate = jax.value_and_grad(rosenbrock)
+    state = solver.init(x, *evaluate(x))
+    seen = evaluate(solver.ask(state))
+    told = solver.tell(state, *seen)
+    assert len(calls) == 1
+    # A state that was saved and loaded in between has to have it done again.
+    chex.assert_trees_all_equal(told, solver.tell(jax.tree.map(jnp.copy, state), *seen))
+    assert len(calls) == 2

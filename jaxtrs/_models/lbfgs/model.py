@@ -135,7 +135,7 @@ class LBFGS:
     def in_other_units(self, change: Vector) -> tuple[Array, Array]:
         return diagonal.convert_newest(self.memory, change)
 
-    def emptied(self, alpha: Array, g: Vector) -> Self:
+    def restarted(self, scale: Vector, alpha: Array, g: Vector) -> Self:
         memory = pairs.with_first_alpha(pairs.forget(self.memory), alpha)
         return dataclasses.replace(self, memory=memory, g_norm=vectors.norm(g), prior_alpha=alpha)
 

@@ -107,7 +107,7 @@ def _irregular(like: Array) -> Array:
 
 
 def _forget(alpha: Array, run: Run) -> Run:
-    model = run.model.emptied(alpha, run.g)
+    model = run.model.restarted(run.scale, alpha, run.g)
     # The radius suited the old units, so allow the model's own step, if f is worth that much.
     wanted = jnp.minimum(model.g_norm / alpha, jnp.abs(run.here.value) / model.g_norm)
     return run._replace(model=model, radius=jnp.fmax(run.radius, wanted))
