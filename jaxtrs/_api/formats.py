@@ -48,6 +48,7 @@ _COUNTS = {
     "evaluations": 256,
     "repeats": 8,
     "is_stationary": 2,
+    "is_lenient": 2,
     "has_rescaled": 2,
     "has_tried_zero": 2,
 }

@@ -16,12 +16,11 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
     # With −s and −z, this pass shares no vector with the later ones, so none has to be stored.
     back = vectors.multiply(vectors.times(-1, run.scale), prediction.step)
     z_back = learning.over_moving(vectors.subtract(here.grad, seen.grad), trial, run.box)
-    g = projected(here.x, here.grad, run.box)
     steep = vectors.each(jnp.abs, projected(trial.x, seen.grad, run.box))
     significance = stopping.significance(run.progress, trial.x, back, run.scale)
     (descent, curvature, slope), (steepness, significance) = survey(
         [
-            vectors.multiply(g, back),
+            vectors.multiply(here.grad, back),
             vectors.multiply(z_back, back),
             vectors.multiply(run.scale, steep),
         ],

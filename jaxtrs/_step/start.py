@@ -66,7 +66,10 @@ def resume(settings: Settings, here: Point, run: Run) -> Run:
         checked = run.average.checked._replace(aux=here.aux)
         run = run._replace(average=run.average._replace(checked=checked))
     run = run._replace(
-        here=run.here._replace(aux=here.aux), first_step=run.steps, status=jnp.int32(Status.RUNNING)
+        here=run.here._replace(aux=here.aux),
+        first_step=run.steps,
+        status=jnp.int32(Status.RUNNING),
+        probing=run.probing.reopened(),
     )
     run = when(~is_same, lambda run: restart(settings, here, run), run)
     return run._replace(status=verdict.status(settings, run))

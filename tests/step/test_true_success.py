@@ -161,6 +161,7 @@ def test_ftol_stops_sooner_but_not_on_a_flat_stretch():
 
     full, short = (minimize(f, jnp.ones(200), (0.0,), ftol=ftol) for ftol in (0.0, 1e-6))
     assert short.success and short.fun - 1 < 3e-6 and short.nit < 0.6 * full.nit
+    assert minimize(f, short.x, (0.0,), state=short.state).fun - 1 < 1e-14
     # At this start, f is within 1e-8 of its highest value.
     flat = minimize(f, jnp.linspace(0.5, 1.5, 200), (1.0,), ftol=1e-6)
     assert flat.success and flat.fun - 1 < 1e-6

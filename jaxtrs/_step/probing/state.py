@@ -36,6 +36,7 @@ class Probing(NamedTuple):
     value: Array  # f when the audit began
     error: Array  # the rounding error of f, as the audit has measured it; else zero
     is_stationary: Array  # whether the audit found the gradient to be small
+    is_lenient: Array  # whether it overlooks the gains that the user can do without
     has_rescaled: Array  # whether this stage has changed the units
     has_tried_zero: Array
 
@@ -53,7 +54,15 @@ class Probing(NamedTuple):
             stage=jnp.int32(stage), evaluations=jnp.int32(0), has_rescaled=jnp.bool_(False)
         )
 
+    def reopened(self) -> "Probing":
+        """For a later call, whose tolerance may be tighter than the one that the audit allowed."""
+        is_void = self.is_lenient & self.is_at(Stage.NO_GAIN)
+        return self._replace(
+            stage=jnp.where(is_void, jnp.int32(Stage.NONE), self.stage),
+            error=jnp.where(is_void, 0, self.error),
+        )
+
 
 def begin(here: Point) -> Probing:
     none, zero, no = jnp.int32(0), jnp.zeros_like(here.value), jnp.bool_(False)
-    return Probing(none, none, none, vectors.zeros_like(here.x), here.x, zero, zero, no, no, no)
+    return Probing(none, none, none, vectors.zeros_like(here.x), here.x, zero, zero, no, no, no, no)

@@ -54,10 +54,12 @@ def _with_findings(
     error = jnp.where(state.evaluations > 1, jnp.minimum(state.error, error), error)
     tolerance = settings.tolerance(value)
     is_lower = outcome.drop > error + tolerance + settings.noise_allowance
+    is_small = (is_read & reading.is_stationary(tolerance)) | (run.here.steepness == 0)
     return state._replace(
         value=value,
         error=jnp.where(state.is_at(Stage.OPENING), 0, error),
-        is_stationary=~outcome.has_failed & ~is_lower & reading.is_stationary(tolerance),
+        is_stationary=~outcome.has_failed & ~is_lower & is_small,
+        is_lenient=tolerance > 0,
     )
 
 
