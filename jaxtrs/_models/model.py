@@ -26,7 +26,7 @@ class Lesson(NamedTuple):
     s: Vector  # the step
     z: Vector  # the change of gradient over it, perhaps damped
     g: Vector  # the gradient at the point that the next step starts from
-    sizes: tuple[Array, Array, Array]  # rough sizes of those three, to keep clear of overflow
+    sizes: tuple[Array, Array, Array]  # rough sizes of s, z and a new g, to keep clear of overflow
     is_wanted: Array  # whether to learn from s and z at all
     has_moved: Array  # whether the next step starts from the point evaluated
     is_difference: Array  # whether z is exactly g less the last g

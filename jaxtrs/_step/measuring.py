@@ -18,11 +18,12 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
     z_back = learning.over_moving(vectors.subtract(here.grad, seen.grad), trial, run.box)
     steep = vectors.each(jnp.abs, projected(trial.x, seen.grad, run.box))
     significance = stopping.significance(run.progress, trial.x, back, run.scale)
-    (descent, curvature, slope), (steepness, significance) = survey(
+    (descent, curvature, slope, extent), (steepness, significance) = survey(
         [
             vectors.multiply(here.grad, back),
             vectors.multiply(z_back, back),
             vectors.multiply(run.scale, steep),
+            vectors.squares(vectors.divide(trial.x, run.scale)),
         ],
         [steep, significance],
     )
@@ -44,6 +45,7 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
         curvature=curvature,
         length=prediction.length,
         slope=slope,
+        extent=extent,
         is_level=jnp.abs(drop) <= error + settings.noise_allowance,
         is_negligible=~(significance > 0),
     )

@@ -86,14 +86,13 @@ def _learn(
     is_rebuilding = trial.is_for(Purpose.PROBE) & old.probing.is_at(Stage.CURVATURE)
     z = learning.over_moving(vectors.subtract(seen.grad, old.here.grad), trial, old.box)
     g = projected(old.here.x, old.here.grad, old.box)
-    slopes = old.model.g_norm, outcome.slope
     lesson = Lesson(
         s=trial.prediction.step,
         z=vectors.multiply(
             old.scale, vectors.add(vectors.times(damping.sign, z), g, -damping.extra)
         ),
         g=run.g,
-        sizes=(outcome.length, jnp.maximum(*slopes), jnp.where(is_accepted, *slopes[::-1])),
+        sizes=(outcome.length, jnp.maximum(old.model.g_norm, outcome.slope), outcome.slope),
         is_wanted=(is_step & is_useful) | (is_rebuilding & ~outcome.has_failed),
         has_moved=is_accepted,
         is_difference=is_accepted & (damping.sign > 0) & (damping.extra == 0) & (old.box is None),

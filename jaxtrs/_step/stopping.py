@@ -13,7 +13,7 @@ from jaxtrs._step.trial import Outcome
 
 _NEGLIGIBLE_STEPS = 3
 _IDLE_STEPS, _IDLE_SHARE = 20, 1 / 8  # so many, and that share of all the steps
-_NEXT_TO_ZERO = 1e-16
+_NEXT_TO_ZERO, TENFOLD = 1e-16, 10
 _FLATTER = 0.9
 _LENGTHENING_WASTE = 1 / 8
 
@@ -60,8 +60,8 @@ def record(
     """`is_lengthening` says that the model was too stiff, so that a longer step is on its way."""
     point = outcome.point
     margin = 4 * settings.eps * jnp.abs(point.value) + settings.noise
-    is_tiny = is_next_to_zero(point.value, alpha * progress.longest**2)
-    margin = jnp.where(is_tiny, jnp.maximum(margin, jnp.abs(point.value)), margin)
+    is_tiny = is_next_to_zero(point.value, alpha * outcome.extent)
+    margin = jnp.where(is_tiny, jnp.maximum(margin, (TENFOLD - 1) * jnp.abs(point.value)), margin)
     is_lower = is_accepted & (point.value < progress.lowest - margin)
     is_better = is_lower | (
         is_accepted & ~is_tiny & (point.steepness < _FLATTER * progress.flattest)
@@ -82,11 +82,11 @@ def record(
 
 
 def is_next_to_zero(value: Array, weight: Array) -> Array:
-    """Whether f is so small, beside what moving x would make it, that only halving it matters.
+    """Whether f is so small, beside what moving x would make it, that only a tenfold fall matters.
 
     Towards a singular minimum, f creeps down for ever. `weight` is a curvature times a length².
     """
-    return jnp.abs(value) < _NEXT_TO_ZERO * weight
+    return (jnp.abs(value) < _NEXT_TO_ZERO * weight) & jnp.isfinite(weight)
 
 
 def is_at_rest(progress: Progress) -> Array:

@@ -16,7 +16,9 @@ from jaxtrs._step.settings import Settings
 _SHORTEST_WINDOW = 4
 _WINDOWS_PER_DOUBLING = 8  # of the number of steps
 # After a steep fall, any gain looks like the end of a series. So the fall must be over too.
-_EARLIER_GAIN = 30  # the most, in multiples of the tolerance
+_EARLIER_GAIN = 10  # the most, in multiples of the tolerance
+# Gains are irregular, so they must clearly fade, and the sum must be well within the tolerance.
+_FADING, _SAFETY = 0.7, 3
 
 
 class Trend(NamedTuple):
@@ -34,11 +36,11 @@ def record(settings: Settings, state: Trend, lowest: Array, steps: Array, counts
     is_due, gain = counts & _ends_window(steps), state.value - lowest
     tolerance = settings.tolerance(lowest)
     remaining = gain * jnp.maximum(gain / (state.gain - gain), 1)
-    is_fading = (gain < state.gain) & (state.gain <= _EARLIER_GAIN * tolerance)
+    is_fading = (gain < _FADING * state.gain) & (state.gain <= _EARLIER_GAIN * tolerance)
     return Trend(
         value=jnp.where(is_due, lowest, state.value),
         gain=jnp.where(is_due, gain, state.gain),
-        is_spent=is_due & is_fading & (remaining <= tolerance),
+        is_spent=is_due & is_fading & (_SAFETY * remaining <= tolerance),
     )
 
 

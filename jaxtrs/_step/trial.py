@@ -52,6 +52,7 @@ class Outcome(NamedTuple):
     curvature: Array  # sᵀz
     length: Array  # ‖s‖, in scaled variables
     slope: Array  # Σ|gᵢ| at the trial point, in scaled variables
+    extent: Array  # ‖x‖² there, likewise
     is_level: Array  # whether f changed by no more than its error
     is_negligible: Array  # whether x changed by no more than its error
 

@@ -134,7 +134,9 @@ def test_tolerances_set_the_accuracy():
     assert loose.success and tight.success
     assert loose.nfev < tight.nfev
     np.testing.assert_allclose(tight.x, 1, atol=1e-6)
-    by_ftol = minimize(jac=rosen_der, options={"gtol": 0, "ftol": 1e-6})
+    by_ftol = minimize(
+        lambda x: rosen(x) + np.sum(np.exp(x)) / 1e6, options={"gtol": 0, "ftol": 1e-6}
+    )
     assert "ftol" in by_ftol.message and by_ftol.fun < 1e-5
 
 

@@ -115,7 +115,8 @@ class LBFGS:
             memory = when(
                 lesson.is_wanted & lesson.is_own_step & has_drifted, pairs.refresh, memory
             )
-        return dataclasses.replace(self, memory=memory, g_norm=g_size * jnp.sqrt(gg))
+        g_norm = jnp.where(lesson.has_moved, g_size * jnp.sqrt(gg), self.g_norm)
+        return dataclasses.replace(self, memory=memory, g_norm=g_norm)
 
     def with_gradient(self, g: Vector) -> Self:
         memory = self.memory._replace(u=pairs.project(self.memory, g), anchor=jnp.int32(-1))

@@ -112,7 +112,7 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
         is_settled=gap <= _GAP,
         lengths=vectors.multiply(vectors.times(reach, scale), each(_bold, estimate, upper)),
         reach=reach,
-        error=jnp.where(is_creeping, jnp.maximum(error, value / 2), error),
+        error=jnp.where(is_creeping, jnp.maximum(error, value - value / stopping.TENFOLD), error),
         energy=energy,
         slope=slope,
     )

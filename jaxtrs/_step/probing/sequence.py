@@ -49,7 +49,7 @@ def advance(
     is_step = trial.is_for(Purpose.STEP, Purpose.SOUNDING, Purpose.LEAP)
     if old.average is not None:
         is_step &= ~old.average.is_active
-    run = _count_closing_step(settings, outcome, is_step & ~is_lengthening, run)
+    run = _count_closing_step(settings, outcome, is_step, is_lengthening, run)
     stage = _stage_after_step(settings, old, outcome, run)
     is_entering = is_step & (stage != run.probing.stage)
 
@@ -60,10 +60,12 @@ def advance(
     return when(is_probe | is_entering, plan, run)
 
 
-def _count_closing_step(settings: Settings, outcome: Outcome, counts: Array, run: Run) -> Run:
+def _count_closing_step(
+    settings: Settings, outcome: Outcome, is_step: Array, is_lengthening: Array, run: Run
+) -> Run:
     """An audit that has found a gain is called off."""
     state, value = run.probing, run.here.value
-    is_closing = state.is_at(Stage.CLOSING)
+    is_closing = is_step & state.is_at(Stage.CLOSING)
     enough = state.error + settings.tolerance(value) + settings.noise_allowance
     has_gained = is_closing & (value < state.value - enough)
     # Then the steps so far were no guide to the size of those that are needed.
@@ -71,7 +73,7 @@ def _count_closing_step(settings: Settings, outcome: Outcome, counts: Array, run
     return run._replace(
         probing=state._replace(
             stage=jnp.where(has_gained, jnp.int32(Stage.NONE), state.stage),
-            evaluations=state.evaluations + jnp.int32(is_closing & counts),
+            evaluations=state.evaluations + jnp.int32(is_closing & ~is_lengthening),
             error=jnp.where(has_gained, 0, state.error),
             has_tried_zero=state.has_tried_zero & ~has_gained,
         ),
