@@ -20,7 +20,7 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
     significance = stopping.significance(run.progress, trial.x, back, run.scale)
     (descent, curvature, slope, extent), (steepness, significance) = survey(
         [
-            vectors.multiply(here.grad, back),
+            vectors.each(lambda g, back: jnp.where(back == 0, 0, g * back), here.grad, back),
             vectors.multiply(z_back, back),
             vectors.multiply(run.scale, steep),
             vectors.squares(vectors.divide(trial.x, run.scale)),

@@ -117,7 +117,8 @@ def test_the_recurrence_does_not_drift_over_ten_thousand_steps(dtype, tolerance)
     def hundred_steps(state, key):
         x = jnp.tile(jax.random.normal(key, (10,), dtype), 200)
         here = make_point((x,), Evaluation(evaluate(x)[0], (evaluate(x)[1],)), None)
-        version, stored = formats.store(start.restart(None, here, solver._options.load(state)))
+        settings = solver._options.settings(state._layout, state._eps)
+        version, stored = formats.store(start.restart(settings, here, solver._options.load(state)))
         state = dataclasses.replace(state, version=version, _run=stored)
         state = jax.lax.scan(step, state, length=100)[0]
         V = jnp.hstack([state.S, state.Z])

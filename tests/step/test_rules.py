@@ -34,7 +34,7 @@ def test_gradient_errors_twice_the_size_of_the_gradient():
 
 def test_leaps_follow_a_valley_that_inaccurate_gradients_zigzag_down(monkeypatch):
     def value_and_wrong_gradient(x):
-        value, g = jax.value_and_grad(lambda x: stiffness @ x**2)(x)
+        value, g = jax.value_and_grad(lambda x: stiffness @ (x - 2) ** 2)(x)
         bits = jax.lax.bitcast_convert_type(x, jnp.uint32).sum(dtype=jnp.uint32)
         error = jax.random.normal(jax.random.key(bits), x.shape)
         return value, g + 2 * jnp.linalg.norm(g) / jnp.linalg.norm(error) * error

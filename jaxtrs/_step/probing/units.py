@@ -98,7 +98,13 @@ def _offset(settings: Settings, run: Run, least: Vector) -> Vector:
         return jnp.where(is_up, length, -length)
 
     here, bounds = run.here, run.box or ()
-    return vectors.each(move, here.x, here.grad, sizes(settings, run), least, *bounds)
+    offset = vectors.each(move, here.x, here.grad, sizes(settings, run), least, *bounds)
+    if run.box is None:
+        return offset
+    # A variable that presses on its bound is settled, but at the opening may yet be set free.
+    is_opening, free = run.probing.is_at(Stage.OPENING), run.box.free(here.x, here.grad)
+    wanted = vectors.each(lambda free, g: free | (is_opening & jnp.isfinite(g)), free, here.grad)
+    return vectors.mask(wanted, offset)
 
 
 def _irregular(like: Array) -> Array:
