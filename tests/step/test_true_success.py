@@ -209,3 +209,12 @@ def test_a_run_that_pauses_after_every_step_makes_the_same_probes():
     stepped, whole = solver.result(state), minimize(evaluate, x, jac=True, ftol=1e-10)
     assert stepped.success and abs(stepped.nit - whole.nit) <= 3
     np.testing.assert_allclose(stepped.x, np.linalg.lstsq(A, b)[0], rtol=1e-6)
+
+
+def test_a_valley_that_turns_too_sharply_for_float32_is_no_success():
+    t = np.arange(50, 130, 5, dtype=np.float32)
+    y = np.float32(0.0056) * np.exp(6181 / (t + 345))
+    starts = np.float32([2, 4e5, 2.5e4]) * np.random.default_rng(0).uniform(0.9, 1.1, (8, 3))
+    for start in starts.astype(np.float32):
+        result = minimize(lambda b: jnp.sum((b[0] * jnp.exp(b[1] / (t + b[2])) - y) ** 2), start)
+        assert not result.success or result.fun < 1

@@ -6,6 +6,7 @@ the slope of a flat one.
 """
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxtrs._arrays import vectors
 from jaxtrs._jax.sums import survey
@@ -16,6 +17,8 @@ from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome
 
 _MOST_PROBES = 50
+_CLEARLY = 8
+_DIGITS = 1000  # f must be this many times its error, for its slope to mean anything
 
 
 def plan(settings: Settings, outcome: Outcome, run: Run) -> Run:
@@ -27,6 +30,8 @@ def plan(settings: Settings, outcome: Outcome, run: Run) -> Run:
     offset = vectors.each(
         lambda scale, up: jnp.where(is_done, 0, -reach * scale * (up / largest)), run.scale, uphill
     )
+    is_in_valley = (state.evaluations > 0) & _is_sloping_and_bent(settings, outcome, run)
+    state = state._replace(is_stationary=state.is_stationary & ~is_in_valley)
     following = state.entering(jnp.where(run.here.steepness > 0, Stage.CLOSING, Stage.BEYOND))
     # The closing steps may be as long as x itself.
     room = reach / settings.probe_share * vectors.size(uphill) ** 0.5
@@ -35,3 +40,17 @@ def plan(settings: Settings, outcome: Outcome, run: Run) -> Run:
         radius=jnp.fmax(run.radius, room),
         progress=stopping.refreshed(run.progress),
     )
+
+
+def _is_sloping_and_bent(settings: Settings, outcome: Outcome, run: Run) -> Array:
+    """Whether the probe went down a valley that turns too sharply for any step to follow.
+
+    Then f has a real slope, but is no parabola even over a probe. Steps may gain nothing there,
+    though the floor of the valley leads much lower.
+    """
+    error = run.probing.error + settings.tolerance(run.here.value)
+    rise = jnp.maximum(jnp.abs(outcome.curvature), outcome.descent - outcome.drop)
+    misfit = jnp.abs(outcome.drop - outcome.drop_from_gradients)
+    is_sloping = outcome.descent > jnp.maximum(error, jnp.sqrt(error / _CLEARLY) * jnp.sqrt(rise))
+    is_bent = misfit > rise / _CLEARLY + _CLEARLY * error
+    return is_sloping & is_bent & (jnp.abs(run.here.value) > _DIGITS * error)
