@@ -63,7 +63,7 @@ def minimize(
         subproblem: "mil", or the paper's dense rivals "dnr" and "diq", for n up to 16,384.
         memory: LM, how many pairs of a step and a change of gradient to keep; at most 1,000.
         scale: each variable's typical size: a scalar, or a tree or tree prefix like `x0`. The
-            solver finds the sizes by itself, so this only saves a few evaluations.
+            solver finds the sizes by itself, so this matters only for the first steps.
         gtol: if given, success means max |projected gradient| ≤ `gtol`. By default the run goes
             on until no probe can lower `fun` by more than rounding error, in any units.
         ftol: if given, the run also succeeds once `fun` has less than `ftol`·|fun| left to gain,

@@ -79,7 +79,9 @@ class Options:
         """A run that has yet to evaluate x, or the nearest point within the bounds."""
         box, scale = self.box(layout, like=x), vectors.each(jnp.ones_like, x)
         if self.scale is not None:
+            # A traced scale cannot be refused, so an entry that makes no sense is left out.
             scale = vectors.multiply(scale, layout.spread_sizes(self.scale.merge(), "scale"))
+            scale = vectors.each(lambda s: jnp.where((s > 0) & (s < jnp.inf), s, 1), scale)
         model = LBFGS.empty(x, self.memory, self.subproblem, self.rules.loose_boundary)
         return start.blank(settings, clip(x, box), aux, box, scale, model)
 

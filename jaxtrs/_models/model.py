@@ -1,7 +1,7 @@
 """What the step asks of a quadratic model, q(s) = gᵀs + ½ sᵀHs with H positive definite.
 
-A model is an immutable pytree. It works in scaled variables, and knows nothing of bounds, of the
-radius's history or of when to stop.
+A model is an immutable pytree. It works in scaled variables, and knows nothing of where the
+bounds are, of the radius's history or of when to stop.
 """
 
 from typing import Any, NamedTuple, Protocol, Self
@@ -30,8 +30,8 @@ class Lesson(NamedTuple):
     is_wanted: Array  # whether to learn from s and z at all
     has_moved: Array  # whether the next step starts from the point evaluated
     is_difference: Array  # whether z is exactly g less the last g
-    notes: Any  # those of the `Prediction`, or None if the step was changed
-    is_own_step: Array  # whether the notes are about s
+    notes: Any  # those of the `Prediction`, or None if it is known while tracing that s differs
+    is_own_step: Array  # false if s is a probe, which the notes are not about
     scale: Vector  # the unit of each variable
     jacobian: Any  # of the residuals or constraints at the point evaluated, if there are any
 

@@ -18,7 +18,7 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
     z_back = learning.over_moving(vectors.subtract(here.grad, seen.grad), trial, run.box)
     steep = vectors.each(jnp.abs, projected(trial.x, seen.grad, run.box))
     significance = stopping.significance(run.progress, trial.x, back, run.scale)
-    (descent, curvature, slope, extent), (steepness, significance) = survey(
+    (descent, curvature, g_size, extent), (steepness, significance) = survey(
         [
             vectors.each(lambda g, back: jnp.where(back == 0, 0, g * back), here.grad, back),
             vectors.multiply(z_back, back),
@@ -27,7 +27,7 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
         ],
         [steep, significance],
     )
-    steepness = jnp.where(jnp.isnan(slope), slope, steepness)
+    steepness = jnp.where(jnp.isnan(g_size), g_size, steepness)
     is_finite = jnp.isfinite(value) & jnp.isfinite(steepness)
     is_finite &= ~jnp.isnan(descent) | ~trial.is_for(Purpose.STEP)
     drop, error = (
@@ -44,7 +44,7 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
         descent=descent,
         curvature=curvature,
         length=prediction.length,
-        slope=slope,
+        g_size=g_size,
         extent=extent,
         is_level=jnp.abs(drop) <= error + settings.noise_allowance,
         is_negligible=~(significance > 0),

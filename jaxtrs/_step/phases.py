@@ -45,10 +45,10 @@ def _is_acceptable(settings: Settings, run: Run, trial: Trial, outcome: Outcome)
     may_rise &= run.probing.is_at(Stage.NONE)
     headroom = jnp.where(may_rise, acceptance.headroom(settings, run.acceptance, run.here), 0)
     is_enough = settings.gtol is not None and outcome.point.steepness <= settings.gtol
-    is_level = jnp.abs(outcome.drop) <= run.probing.error + settings.rounding_error(run.here.value)
+    is_as_low = jnp.abs(outcome.drop) <= run.probing.error + settings.rounding_error(run.here.value)
     return (
         trial.is_for(Purpose.START)
-        | (trial.is_for(Purpose.STEP) & settings.rules.rounding & is_enough & is_level)
+        | (trial.is_for(Purpose.STEP) & settings.rules.rounding & is_enough & is_as_low)
         | (trial.is_for(Purpose.STEP) & (outcome.credit + settings.noise_allowance + headroom > 0))
         | (trial.is_for(Purpose.LEAP) & (outcome.drop > 0))
         | (trial.is_for(Purpose.PROBE) & sequence.is_gain(settings, run.probing, outcome))
@@ -92,7 +92,7 @@ def _learn(
             old.scale, vectors.add(vectors.times(damping.sign, z), g, -damping.extra)
         ),
         g=run.g,
-        sizes=(outcome.length, jnp.maximum(old.model.g_norm, outcome.slope), outcome.slope),
+        sizes=(outcome.length, jnp.maximum(old.model.g_norm, outcome.g_size), outcome.g_size),
         is_wanted=(is_step & is_useful) | (is_rebuilding & ~outcome.has_failed),
         has_moved=is_accepted,
         is_difference=is_accepted & (damping.sign > 0) & (damping.extra == 0) & (old.box is None),

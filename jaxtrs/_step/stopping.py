@@ -23,7 +23,7 @@ class Progress(NamedTuple):
     flattest: Array  # the steepness when either last did
     idle: Array  # steps since then that changed f by no more than its error
     negligible: Array  # steps in a row that hardly moved x
-    longest: Array  # the longest step taken, in scaled variables
+    longest: Array  # the longest scaled step since the start, or since an audit found a gain
 
 
 def begin(here: Point) -> Progress:

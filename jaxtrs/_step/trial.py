@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     descent: Array  # −gᵀs, the drop along the tangent
     curvature: Array  # sᵀz
     length: Array  # ‖s‖, in scaled variables
-    slope: Array  # Σ|gᵢ| at the trial point, in scaled variables
+    g_size: Array  # Σ|gᵢ| at the trial point, in scaled variables
     extent: Array  # ‖x‖² there, likewise
     is_level: Array  # whether f changed by no more than its error
     is_negligible: Array  # whether x changed by no more than its error

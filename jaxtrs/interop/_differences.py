@@ -7,8 +7,11 @@ from numpy.typing import ArrayLike
 
 Function = Callable[[np.ndarray], float]
 
-_GROWTH, _SHRINKAGE = 30, 10  # factors on a step whose change in f was too small, or needless
-_LONGEST = 0.1  # times max(|x|, 1), unless at the start f does not change at all
+_GROWTH = 30  # for a step that changed f too little
+_SHRINKAGE = 10  # next time, for one that changed it far more than it had to
+_WILD_SHARE, _CUT, _MOST_CUTS = 1e-3, 1e-3, 6  # a first step that changes f by this share is cut
+_NEAR = 1000  # difference steps: the distance within which one-sided differences mislead
+_LONGEST = 0.1  # times max(|x|, scale), unless at the start f does not change at all
 _LONGEST_AT_START = 1e8
 
 
@@ -25,6 +28,7 @@ class Differences:
         upper: np.ndarray,
         absolute_step: ArrayLike | None,
         relative_step: ArrayLike | None,
+        scale: ArrayLike | None,
     ) -> None:
         for name, step in {"eps": absolute_step, "finite_diff_rel_step": relative_step}.items():
             array = np.asarray(1 if step is None else step)
@@ -34,6 +38,7 @@ class Differences:
                 )
         self.is_central = False
         self._lower, self._upper = lower, upper
+        self._scale = np.broadcast_to(1.0 if scale is None else scale, lower.shape)
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._steps: np.ndarray | None = None  # those that were long enough last time
 
@@ -44,12 +49,19 @@ class Differences:
         if (chosen := self._chosen_steps(x, eps())) is not None:
             return np.array([self._slope(f, x, value, i, step)[0] for i, step in enumerate(chosen)])
         is_start = self._steps is None
-        steps = np.where(x == 0, eps() ** 0.5, 0) if self._steps is None else self._steps
+        steps = (
+            np.where(x == 0, eps() ** 0.5 * self._scale, 0) if self._steps is None else self._steps
+        )
         grad = np.zeros_like(x)
         for i in np.flatnonzero(self._lower < self._upper).tolist():
             grad[i], steps[i] = self._search(f, x, value, eps, i, steps[i], is_start)
         self._steps = steps
         return grad
+
+    def is_too_coarse(self, x: np.ndarray, change: np.ndarray, eps: float) -> bool:
+        """Whether one-sided differences are too biased to guide so short a move."""
+        steps = self._chosen_steps(x, eps) if self._steps is None else self._steps
+        return steps is not None and bool(np.all(np.abs(change) <= _NEAR * steps))
 
     def _chosen_steps(self, x: np.ndarray, eps: float) -> np.ndarray | None:
         size = np.maximum(np.abs(x), 1)
@@ -73,16 +85,26 @@ class Differences:
         is_start: bool,
     ) -> tuple[float, float]:
         """One variable's slope, and the step to begin with next time."""
-        power, size = 1 / 3 if self.is_central else 1 / 2, max(abs(x[i]), 1)
+        power, size = 1 / 3 if self.is_central else 1 / 2, max(abs(x[i]), self._scale[i])
         room = max(self._upper[i] - x[i], x[i] - self._lower[i])
+        if is_start and not x[i]:
+            step = self._first_step(f, x, value, i, step)
         while True:
             step = max(step, eps() ** power * abs(x[i]), float(np.finfo(float).tiny))
             slope, change = self._slope(f, x, value, i, step)
             enough = eps() ** (2 / 3) * abs(value)
             longest = min(room, size * (_LONGEST_AT_START if is_start and not change else _LONGEST))
-            if not change <= enough or step >= longest:
+            if np.isnan(change) or change > enough or step >= longest:
                 return slope, step / _SHRINKAGE if change > _SHRINKAGE**2 * enough else step
             step = min(_GROWTH * step, longest)
+
+    def _first_step(self, f: Function, x: np.ndarray, value: float, i: int, step: float) -> float:
+        """A start of zero is no guide to a variable's unit, so the step may be far too long."""
+        for _ in range(_MOST_CUTS):
+            if not value or self._slope(f, x, value, i, step)[1] <= _WILD_SHARE * abs(value):
+                break
+            step *= _CUT
+        return step
 
     def _slope(
         self, f: Function, x: np.ndarray, value: float, i: int, step: float
@@ -98,6 +120,8 @@ class Differences:
         if not below and not above:
             return 0.0, 0.0
         a, rise_a = secant(step if step <= above or above >= below else -step)
+        if not np.isfinite(rise_a) and abs(a) <= min(below, above):
+            a, rise_a = secant(-a)
         slope = rise_a / a
         if not self.is_central or x[i] + a / 2 in (x[i], x[i] + a):
             return slope, abs(rise_a)

@@ -24,6 +24,7 @@ class NumpyObjective:
     njev: int = 0
     _signs_of_float32: float = 0  # how many values were one; −inf if any could not have been
     _recent: dict[bytes, tuple[float, np.ndarray]] = dataclasses.field(default_factory=dict)
+    _last_call: tuple[bytes, Any] = (b"", None)  # the search for a step may repeat it
 
     def __post_init__(self) -> None:
         if not (self.jac is None or isinstance(self.jac, bool) or callable(self.jac)):
@@ -64,6 +65,8 @@ class NumpyObjective:
         return np.array(grad, float).reshape(x.shape)
 
     def _call(self, x: np.ndarray) -> tuple[float, Any]:
+        if (key := x.tobytes()) == self._last_call[0]:
+            return self._last_call[1]
         self.nfev += 1
         output = self.fun(x.copy(), *self.args)
         array = _scalar(output[0] if self.jac is True else output)
@@ -72,7 +75,8 @@ class NumpyObjective:
             self._signs_of_float32 += 2
         elif np.isfinite(value) and not _fits(value, _ROUND_BITS):
             self._signs_of_float32 += 1 if _fits(value, np.finfo(np.float32).nmant + 1) else -np.inf
-        return value, output[1] if self.jac is True else None
+        self._last_call = key, (value, output[1] if self.jac is True else None)
+        return self._last_call[1]
 
 
 def _fits(value: float, bits: int) -> bool:

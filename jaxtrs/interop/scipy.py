@@ -122,7 +122,9 @@ def trust_lbfgs(
         maxcor, scale=scale, gtol=gtol, ftol=ftol or None, radius=radius, noise=noise, **sides
     )
     args = args if isinstance(args, tuple) else (args,)
-    objective = NumpyObjective(fun, jac, args, Differences(lower, upper, eps, finite_diff_rel_step))
+    objective = NumpyObjective(
+        fun, jac, args, Differences(lower, upper, eps, finite_diff_rel_step, scale)
+    )
 
     x = np.clip(x, lower, upper)
     run = NumpyRun(solver, x, *objective(x), objective.eps())
@@ -149,9 +151,13 @@ def _iterate(
     while not run.done:
         if nit >= maxiter or objective.nfev >= maxfun:
             return nit, _MAXITER if nit >= maxiter else _MAXFUN
+        x, here = run.ask(), run.here
         # One-sided differences are biased, which matters once the gradient is small.
-        sharper = objective.sharpen(run.here.x, float(run.here.value)) if run.is_auditing else None
-        if run.tell(*objective(run.ask()), sharper, objective.eps()):
+        is_near = objective.differences.is_too_coarse(here.x, x - here.x, objective.eps())
+        sharper = (
+            objective.sharpen(here.x, float(here.value)) if is_near or run.is_auditing else None
+        )
+        if run.tell(*objective(x), sharper, objective.eps()):
             nit += 1
             try:
                 report(np.array(run.here.x), float(run.here.value))

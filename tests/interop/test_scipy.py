@@ -94,6 +94,21 @@ def test_regressions_in_any_units(has_gradient):
         assert result.fun == pytest.approx(least, rel=1e-6)
 
 
+def test_differences_from_the_optimum_end_soon():
+    t = np.linspace(0, 10, 60)
+    X = np.column_stack([t**0, t + 100, np.sin(t), t * t])
+    y = X @ [2, 0.03, 1, 0.02] + 0.1 * np.random.default_rng(2).normal(size=60)
+    result = minimize(lambda x: np.sum((X @ x - y) ** 2), np.linalg.lstsq(X, y)[0])
+    assert result.success and result.nfev < 500
+
+
+def test_differences_at_zero_in_tiny_units():
+    with np.errstate(over="ignore"):
+        result = minimize(lambda x: np.sum(np.exp(x / 1e-12) - 2 * x / 1e-12), np.zeros(2))
+    assert result.success
+    np.testing.assert_allclose(result.x, np.log(2) * 1e-12, rtol=1e-4)
+
+
 def test_differences_know_no_slope_for_a_fixed_variable():
     result = minimize(bounds=[(0.5, 0.5), (None, None)])
     assert np.isnan(result.jac[0]) and abs(result.jac[1]) < 1e-4

@@ -28,6 +28,17 @@ def test_a_straight_line_in_float32(t, line):
     np.testing.assert_allclose(strict.x, line, rtol=1e-4)
 
 
+def test_a_start_that_is_tiny_but_not_zero_sets_no_limit():
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        units = 10.0 ** rng.integers(-7, 8, 2)
+        A = np.column_stack([np.linspace(0, 10, 30), np.ones(30)]) / units
+        start = units * rng.normal(size=2) * 10.0 ** rng.integers(-9, 1, 2)
+        result = minimize(squares, np.float32(start), (np.float32(A), np.float32(A @ units)))
+        assert result.success
+        np.testing.assert_allclose(result.x, units, rtol=1e-3)
+
+
 def test_a_circuit_with_bounds_in_float32():
     def impedance(p):
         frequencies = np.geomspace(10, 1e6, 30, dtype=np.float32)

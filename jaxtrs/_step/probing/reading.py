@@ -10,6 +10,10 @@ The two meet if every variable has an equal part in e. Until they nearly do, eac
 lengths from the upper figure of the last. The estimate is their geometric mean, which is exact if
 the Hessian is diagonal. All this holds in any units. The present ones serve only as a floor: no
 variable is stiffer than the stiffest, so a unit is only ever lengthened, relative to that one's.
+
+A variable may be soft only for now, like a rate whose amplitude is near zero, and a long probe
+would throw it out of the range where it matters. So one that began away from zero is kept near its
+own size, except as far as its gradient has held steady, or if an audit finds that it still slopes.
 """
 
 from typing import NamedTuple
@@ -22,6 +26,7 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.sums import survey
 from jaxtrs._step import stopping
 from jaxtrs._step.points import Point, projected
+from jaxtrs._step.probing.state import Stage
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings, resolution
 
@@ -39,17 +44,17 @@ class Reading(NamedTuple):
     lengthening: Vector  # the factor for each variable's scale
     evidence: Array  # the largest factor that the lower figure proves
     unit: Array  # u of the stiffest variable, in scaled variables; NaN if f showed no curvature
-    is_settled: Array  # whether every unit has been found
+    is_settled: Array  # whether another probe would be no longer
     lengths: Vector  # of the next probe, in the user's units
     reach: Array  # how far a probe should move a scaled variable, once the units are right
     error: Array  # the rounding error of f
     energy: Array  # Σ|sᵢzᵢ|
-    slope: Array  # Σ|sᵢgᵢ|
+    tilt: Array  # Σ|sᵢgᵢ|
 
     def is_stationary(self, tolerance: Array) -> Array:
         """Whether the minimum is far nearer than the probe, or within `tolerance` in f."""
         allowed = jnp.sqrt(self.energy) * jnp.sqrt(_SMALL_SLOPE**2 * self.energy + 2 * tolerance)
-        return self.slope <= allowed
+        return self.tilt <= allowed
 
 
 def sizes(settings: Settings, run: Run) -> Vector:
@@ -66,34 +71,42 @@ def least_reach(settings: Settings, value: Array) -> Array:
 
 
 def read(settings: Settings, run: Run, probe: Point) -> Reading:
+    # Sizes, in scaled variables.
     here, scale, each = run.here, run.scale, vectors.each
     s = each(lambda x, new, scale: abs(new - x) / scale, here.x, probe.x, scale)
     z = each(lambda g, new, scale: abs(new - g) * scale, here.grad, probe.grad, scale)
     z = vectors.mask(each(jnp.not_equal, here.x, probe.x), z)
     g = each(lambda g, scale: abs(g) * scale, projected(here.x, here.grad, run.box), scale)
+
+    # In units of f, but for the two largest entries.
     parts, weights = vectors.multiply(s, z), each(_weight, s, z, sizes(settings, run), scale)
-    (energy, slope, weight), (e, z_max, g_max, heaviest) = survey(
+    (energy, tilt, weight), (e, z_max, g_max, heaviest) = survey(
         [parts, vectors.multiply(s, g), weights], [parts, z, g, weights]
     )
+    # Scaled lengths: u for the stiffest variable, and how far it goes to change f by its worth.
     value, unit = jnp.abs(here.value), jnp.sqrt(e) / z_max
     natural = jnp.sqrt(jnp.maximum(heaviest, value / vectors.size(s))) * unit
     reach = jnp.maximum(settings.probe_share * natural, least_reach(settings, value) * unit)
-    # A z may be small by chance, but a slope also shows stiffness, since f cannot fall for ever.
-    g_share = 1 / jnp.maximum(jnp.maximum(z_max, g_max), jnp.sqrt(value) / unit)
+    steepest = jnp.maximum(jnp.maximum(z_max, g_max), jnp.sqrt(value) / unit)
+    # In an audit, a gradient beyond this share of z is no rounding error, and must be followed.
+    real_share = _CLEAR_RISE * settings.eps / settings.probe_share
+    real_share = jnp.where(run.probing.is_at(Stage.OPENING), jnp.inf, real_share)
 
     def figures(
         s: Array, z: Array, g: Array, x: Array, start: Array, scale: Array
     ) -> tuple[Array, Array, Array]:
         """The lower figure, the estimate and the upper figure, in multiples of `unit`."""
-        response = jnp.maximum(z / z_max, g * g_share)
-        lower = jnp.where(response > 0, s * (z_max / e), 1)
-        upper = jnp.where(response > 0, 1 / response, 1)
-        # A variable may be soft only for now, like a rate whose amplitude is near zero. So one
-        # that was given a size keeps near it, except as far as its gradient has held steady.
-        own = jnp.where(start == 0, jnp.inf, jnp.maximum(abs(x), abs(start)) / scale)
-        steady = jnp.where(g > 0, s * (g / z), 0)
-        longest_unit = _OWN_SIZES * jnp.fmax(own, steady) / natural
-        longest_probe = jnp.fmax(_OWN_SIZES * own / natural, _STEADY_SHARE * steady / reach)
+        # A z may be small by chance, but a slope also shows stiffness: f cannot fall for ever.
+        stiffness = jnp.maximum(z / z_max, g / steepest)
+        lower = jnp.where(stiffness > 0, s * (z_max / e), 1)
+        upper = jnp.where(stiffness > 0, 1 / stiffness, 1)
+        is_free = (start == 0) | (g > real_share * z)
+        own_size = jnp.where(is_free, jnp.inf, jnp.maximum(abs(x), abs(start)) / scale)
+        steady_for = jnp.where(g > 0, s * (g / z), 0)
+        longest_unit = _OWN_SIZES * jnp.fmax(own_size, steady_for) / natural
+        longest_probe = jnp.fmax(
+            _OWN_SIZES * own_size / natural, _STEADY_SHARE * steady_for / reach
+        )
         estimate = jnp.minimum(jnp.sqrt(lower) * jnp.sqrt(upper), longest_unit)
         return lower, estimate, jnp.minimum(upper, longest_probe)
 
@@ -114,7 +127,7 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
         reach=reach,
         error=jnp.where(is_creeping, jnp.maximum(error, value - value / stopping.TENFOLD), error),
         energy=energy,
-        slope=slope,
+        tilt=tilt,
     )
 
 

@@ -49,7 +49,7 @@ def advance(
     is_step = trial.is_for(Purpose.STEP, Purpose.SOUNDING, Purpose.LEAP)
     if old.average is not None:
         is_step &= ~old.average.is_active
-    run = _count_closing_step(settings, outcome, is_step, is_lengthening, run)
+    run = _after_closing_step(settings, outcome, is_step, is_lengthening, run)
     stage = _stage_after_step(settings, old, outcome, run)
     is_entering = is_step & (stage != run.probing.stage)
 
@@ -60,10 +60,10 @@ def advance(
     return when(is_probe | is_entering, plan, run)
 
 
-def _count_closing_step(
+def _after_closing_step(
     settings: Settings, outcome: Outcome, is_step: Array, is_lengthening: Array, run: Run
 ) -> Run:
-    """An audit that has found a gain is called off."""
+    """Count the step, and call off an audit that has found a gain."""
     state, value = run.probing, run.here.value
     is_closing = is_step & state.is_at(Stage.CLOSING)
     enough = state.error + settings.tolerance(value) + settings.noise_allowance
@@ -106,6 +106,7 @@ def _plan(
     state = run.probing
     is_local = is_probe & state.is_at(Stage.OPENING, Stage.UNITS, Stage.CURVATURE)
     is_spoilt = is_local & (outcome.has_failed | _is_too_long(settings, outcome))
+    # The stages treat such a probe as one that failed.
     outcome = outcome._replace(drop=jnp.where(is_spoilt, -jnp.inf, outcome.drop))
     is_short = is_local & state.is_at(Stage.CURVATURE) & _is_too_short(outcome)
     is_repeated = (is_spoilt | is_short) & (state.repeats < _MOST_REPEATS)

@@ -12,7 +12,13 @@ from jaxtrs._step.points import Point
 
 
 class Stage(enum.IntEnum):
-    """Stored states hold these numbers. The stages from `UNITS` on are those of an audit."""
+    """Stored states hold these numbers. The stages from `UNITS` on are those of an audit.
+
+        NONE → OPENING or ZERO → NONE
+        NONE → (WANTED →) UNITS → CURVATURE → CLOSING → BEYOND → (BACK →) NO_GAIN or PLATEAU
+
+    A gain in any of the last three stages leads back to `NONE`.
+    """
 
     NONE = 0
     OPENING = 1  # find the variables' units, after the first step
@@ -29,7 +35,7 @@ class Stage(enum.IntEnum):
 
 class Probing(NamedTuple):
     stage: Array
-    evaluations: Array  # in this stage
+    evaluations: Array  # in this stage, of which `BACK` counts as part of `BEYOND`
     repeats: Array  # of this probe, because it was too long or too short
     offset: Vector  # from the current point to the next probe, in the user's units
     start: Vector  # where the run began

@@ -71,8 +71,10 @@ def _agrees_with_values(settings: Settings, outcome: Outcome, reading: Reading) 
 
 def _is_uneven(run: Run) -> Array:
     g = vectors.each(jnp.abs, run.g)
-    _, (most, least) = survey([], [g, vectors.each(lambda g: jnp.where(g > 0, -g, -jnp.inf), g)])
-    return most > -least * _UNEVEN_GRADIENT
+    _, (most, minus_least) = survey(
+        [], [g, vectors.each(lambda g: jnp.where(g > 0, -g, -jnp.inf), g)]
+    )
+    return most > -minus_least * _UNEVEN_GRADIENT
 
 
 def _first_reach(settings: Settings, outcome: Outcome, run: Run) -> Array:
