@@ -12,7 +12,9 @@ from jax import Array
 from jaxtrs._api.layout import Layout
 from jaxtrs._api.options import check_value
 from jaxtrs._arrays.vectors import Vector
-from jaxtrs._jax.tracing import Traced, trace, zeros_of_type
+from jaxtrs._checks import is_traced
+from jaxtrs._jax.custom_rules import has_custom_rules
+from jaxtrs._jax.tracing import Program, Traced, trace, zeros_of_type
 from jaxtrs._jax.trees import Split, is_numeric, split
 from jaxtrs._step.points import Evaluation
 
@@ -30,19 +32,30 @@ class Objective:
 
     traced: Traced  # from the unknown leaves to `_Outputs`
     layout: Layout
+    # Taking the gradient uses up the custom derivative rules that x passes through. Where that
+    # may matter, this is the same function with its rules intact, and with no gradient.
+    original: Traced | None = None
 
     def __call__(self, x: Vector) -> Evaluation:
         value, grad, aux = self.traced(self.layout.cut(x))
         return Evaluation(value.astype(self.layout.dtype), self.layout.join_gradient(grad), aux)
 
     def value(self, x: Vector) -> Array:
-        return self.traced.part(0)(self.layout.cut(x)).astype(self.layout.dtype)
+        return (self.original or self.traced).part(0)(self.layout.cut(x)).astype(self.layout.dtype)
 
     def grad(self, x: Vector) -> Vector:
         return self.layout.join_gradient(self.traced.part(1)(self.layout.cut(x)))
 
     def aux(self, x: Vector) -> Split | None:
-        return self.traced.part(2)(self.layout.cut(x))
+        return (self.original or self.traced).part(2)(self.layout.cut(x))
+
+    def for_search(self) -> "Objective":
+        """Without what only the derivatives of the solution need."""
+        return dataclasses.replace(self, original=None)
+
+    @property
+    def programs(self) -> tuple[Program, ...]:
+        return tuple(traced.program for traced in (self.traced, self.original) if traced)
 
     @property
     def value_type(self) -> np.dtype:
@@ -84,8 +97,17 @@ def trace_objective(
             (value, aux), grad = both(leaves)
         return _Outputs(value, grad, jax.tree.map(_strongly_typed, aux))
 
-    extra = args if isinstance(args, tuple) else (args,)
-    return Objective(trace(evaluate, (layout, split(extra, is_numeric)), x0), layout)
+    def without_gradient(data: tuple[Layout, Split], leaves: list[Array]) -> _Outputs:
+        value, aux = value_and_aux(fun(data[0].fill(leaves), *data[1].merge()))
+        return _Outputs(value, [], jax.tree.map(_strongly_typed, aux))
+
+    data = layout, split(args if isinstance(args, tuple) else (args,), is_numeric)
+    traced = trace(evaluate, data, x0)
+    if not jac and any(map(is_traced, traced.numbers)):
+        original = trace(without_gradient, data, x0)
+        if has_custom_rules(original.program.jaxpr):
+            return Objective(traced, layout, original)
+    return Objective(traced, layout)
 
 
 def _pair(output: Any, form: str, option: str) -> tuple[Any, Any]:

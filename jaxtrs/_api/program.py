@@ -4,19 +4,21 @@ import dataclasses
 from functools import partial
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxtrs._api import formats
 from jaxtrs._api.callback import ask_callback
+from jaxtrs._api.differentiation import with_derivatives, without_derivatives
 from jaxtrs._api.objective import Objective
 from jaxtrs._api.options import Options, coarsest_eps
 from jaxtrs._api.result import Result, make_result
 from jaxtrs._api.state import State
+from jaxtrs._checks import is_traced
 from jaxtrs._jax.caches import compiled
+from jaxtrs._jax.debugging import debug_checks_off, has_debug_checks
 from jaxtrs._jax.kernels import in_kernels, is_light, one_kernel
 from jaxtrs._jax.tracing import Traced
 from jaxtrs._jax.trees import static_field
-from jaxtrs._solve.derivatives import differentiable
 from jaxtrs._solve.loop import iterate
 from jaxtrs._solve.watching import History, Watchers
 from jaxtrs._step import start
@@ -44,18 +46,22 @@ class Task:
 
 
 def solve(task: Task) -> Result:
+    # The loop is never differentiated: derivatives are attached to its answer.
+    frozen = without_derivatives(dataclasses.replace(task, objective=task.objective.for_search()))
     programs = task.objective.traced.program, task.callback and task.callback.program
-    return compiled(minimize, (jax.tree.structure(task), programs))(task)
+    with debug_checks_off():  # a healthy history holds NaN, and a healthy state inf
+        result = compiled(minimize, (jax.tree.structure(frozen), programs))(frozen)
+    if has_debug_checks() and not is_traced(result.status) and not result.success:
+        frozen.objective(frozen.objective.layout.pack(result.x))  # JAX raises at a NaN's source
+    x0 = task.x0 if task.previous is None else None
+    return with_derivatives(task.objective, task.options, x0, result)
 
 
 def minimize(task: Task) -> Result:
-    # The loop is never differentiated: derivatives are attached to its answer.
-    frozen, layout = jax.tree.map(lax.stop_gradient, task), task.objective.layout
+    layout = task.objective.layout
     search = one_kernel(_search, in_turn=is_light(task.objective.traced.program.jaxpr))
-    run, history, point, status = search(frozen)
-    x0 = layout.join(task.x0) if task.previous is None else point.x
-    point = differentiable(task.objective, task.options.box(layout), x0, run, point, status)
-    state = State(*formats.store(run), frozen.objective.layout, task.eps)
+    run, history, point, status = search(task)
+    state = State(*formats.store(run), layout, task.eps)
     return make_result(state, layout, point, status, run.steps_this_call, history)
 
 

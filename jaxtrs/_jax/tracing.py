@@ -2,16 +2,17 @@
 
 `jax.jit` knows a function by its identity. So it compiles again for every new lambda, and misses
 a change in a global array. Here the function is traced on every call, which is quick, and two
-programs are equal if they do the same operations, whatever the numbers.
+programs are equal if they do the same operations, whatever the numbers. Their derivatives may
+still differ: see `custom_rules`.
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.ad import Zero, instantiate_zeros
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
@@ -20,6 +21,8 @@ from jaxtrs._jax.trees import Static, static_field
 
 # Any more are an unrolled table, which compiles much faster as constants.
 _LITERALS = 64
+# A larger constant of an inner `jit` is known by its identity: reading it at each call is slow.
+_LARGEST_COMPARED = 4096
 
 
 class Program:
@@ -27,7 +30,7 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, outputs: PyTreeDef) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
-        self._key = _structure(jaxpr), outputs
+        self._key = fingerprint(jaxpr), outputs
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -67,10 +70,10 @@ def trace(function: Callable[[Any, Any], Any], data: Any, example: Any) -> Trace
     tracer = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
     closed, shapes = tracer(data, example)
     jaxpr = closed.jaxpr
-    literals, equations = _hoist_literals(jaxpr)
+    literals, eqns = _hoist_literals(jaxpr)
     inputs = [*literals, *jaxpr.constvars, *jaxpr.invars]
     debug_info = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
-    jaxpr = jaxpr.replace(constvars=[], invars=inputs, eqns=equations, debug_info=debug_info)
+    jaxpr = jaxpr.replace(constvars=[], invars=inputs, eqns=eqns, debug_info=debug_info)
     numbers = [*literals.values(), *closed.consts, *jax.tree.leaves(data)]
     return Traced(numbers, Program(jaxpr, jax.tree.structure(shapes)))
 
@@ -78,6 +81,31 @@ def trace(function: Callable[[Any, Any], Any], data: Any, example: Any) -> Trace
 def zeros_of_type(kind: Any) -> Any:
     """Zeros for one of the `output_types`, which may also be keys or be sharded."""
     return instantiate_zeros(Zero(kind))
+
+
+def fingerprint(value: Any) -> Hashable:
+    """A key that two jaxprs, or parameters of equations, share only if they give equal values."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        constants = getattr(value, "consts", ())
+        return _operations(getattr(value, "jaxpr", value)), *map(_constant, constants)
+    if isinstance(value, tuple | list):
+        return tuple(map(fingerprint, value))
+    return Static(value)
+
+
+def equations(within: Any) -> Iterator[JaxprEqn]:
+    """Every equation of a jaxpr, and of the jaxprs inside it."""
+    if isinstance(within, Jaxpr | ClosedJaxpr):
+        for equation in within.eqns:
+            yield equation
+            yield from equations(tuple(equation.params.values()))
+    elif isinstance(within, tuple | list):
+        for part in within:
+            yield from equations(part)
+
+
+def has_custom_rule(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
 
 
 def _hoist_literals(jaxpr: Jaxpr) -> tuple[dict[Var, Any], list[Any]]:
@@ -92,14 +120,14 @@ def _hoist_literals(jaxpr: Jaxpr) -> tuple[dict[Var, Any], list[Any]]:
         return variable
 
     # A known exponent makes a power many times as fast.
-    equations = [
+    eqns = [
         eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(hoist, eqn.invars)))
         for eqn in jaxpr.eqns
     ]
-    return (literals, equations) if len(literals) <= _LITERALS else ({}, jaxpr.eqns)
+    return (literals, eqns) if len(literals) <= _LITERALS else ({}, jaxpr.eqns)
 
 
-def _structure(jaxpr: Jaxpr) -> Hashable:
+def _operations(jaxpr: Jaxpr) -> Hashable:
     numbers: dict[Var, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -107,21 +135,22 @@ def _structure(jaxpr: Jaxpr) -> Hashable:
             return atom.aval, np.asarray(atom.val).tobytes()
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
-    def equation(eqn: Any) -> Hashable:
-        # Custom derivative rules are wrapped anew at each trace. Their work is in the program.
-        is_custom = eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-        params = [eqn.params["call_jaxpr"]] if is_custom else sorted(eqn.params.items())
-        return eqn.primitive, _parameter(params), *map(name, (*eqn.invars, *eqn.outvars))
+    def equation(eqn: JaxprEqn) -> Hashable:
+        # Custom derivative rules are wrapped anew at each trace, and do not change the values.
+        params = eqn.params["call_jaxpr"] if has_custom_rule(eqn) else sorted(eqn.params.items())
+        settings = eqn.ctx.threefry_partitionable, eqn.ctx.compute_type
+        return eqn.primitive, fingerprint(params), settings, *map(name, (*eqn.invars, *eqn.outvars))
 
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _parameter(value: Any) -> Hashable:
-    if isinstance(value, ClosedJaxpr):
-        return _structure(value.jaxpr), *map(Static, value.consts)
-    if isinstance(value, Jaxpr):
-        return _structure(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
-    return Static(value)
+def _constant(value: Any) -> Hashable:
+    is_readable = (
+        not isinstance(value, jax.core.Tracer)
+        and isinstance(getattr(value, "dtype", None), np.dtype)  # unlike that of a random key
+        and hasattr(value, "__array__")
+        and getattr(value, "is_fully_addressable", True)
+        and value.size <= _LARGEST_COMPARED
+    )
+    return np.asarray(value).tobytes() if is_readable else Static(value)

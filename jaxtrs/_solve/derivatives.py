@@ -9,132 +9,145 @@ where a pinned variable moves with its bound, or, if the objective does not use 
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax import Array, lax
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
-from jaxtrs._solve.linear import probe_like, solve_with_hessian
-from jaxtrs._status import Status
-from jaxtrs._step.points import Box, Point, clip
-from jaxtrs._step.run import Run
+from jaxtrs._jax.barriers import materialized
+from jaxtrs._jax.matrices import symmetric_jacobian
+from jaxtrs._jax.tangents import is_moving, materialized_both_ways
+from jaxtrs._jax.transformations import is_refusal_to_differentiate
+from jaxtrs._solve.linear import solve_with_hessian
+from jaxtrs._solve.linear.accuracy import Operator
+from jaxtrs._solve.linear.probes import probe
+from jaxtrs._step.points import Box, clip
 
-# What JAX raises when an operation, such as a host callback, has no derivative.
-_NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
-
-
-@jax.custom_jvp
-def differentiable(
-    objective: Any,
-    box: Box | None,
-    x0: Vector,
-    run: Run,
-    point: Point,
-    status: Array,
-) -> Point:
-    """`point`, as a function of the first three arguments."""
-    return point
+_NEARBY = 1e-3  # how far to go to see whether the objective uses a variable
 
 
-@partial(differentiable.defjvp, symbolic_zeros=True)
-def _differentiate(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
-    objective, box, x0, run, _, status = primals
-    point = differentiable(*primals)
-    d_numbers = jax.tree.leaves(tangents[0])
-    d_box, d_x0 = jax.tree.map(_instantiate, tangents[1:3], (box, x0))
+class Outputs(NamedTuple):
+    """Something for each part of the answer that has a derivative."""
 
-    gradient, dtype = objective.grad, point.value.dtype
+    x: Any
+    value: Any
+    grad: Any
+    aux: Any
+
+
+class Motion(NamedTuple):
+    """The tangents of the problem. Whatever does not move is absent, or None."""
+
+    numbers: dict[int, Array]  # by the index of the objective's leaf
+    box: Box | None
+    x0: Vector | None
+
+
+def differentiate(
+    objective: Any, box: Box | None, answer: Outputs, is_solved: Array, motion: Motion
+) -> tuple[Outputs, Outputs]:
+    """The tangents of the answer, and for each one that JAX cannot give, its reason."""
+    x, grad = answer.x, answer.grad
+    objective = _with_materialized(objective, motion.numbers)
+    motion = materialized_both_ways(motion)
+    inside = vectors.each(lambda x: jnp.ones_like(x, bool), x) if box is None else box.inside(x)
+    d_bounded = None if box is None or motion.box is None else _follow(x, grad, box, motion.box)
 
     def change(output: str, dx: Vector | None) -> Any:
-        return _change(objective, output, d_numbers, point.x, dx)
-
-    free, d_pinned = _pinned(gradient, point, box, d_box, d_x0)
+        return _change(objective, output, motion.numbers, x, dx)
 
     def d_value() -> Array:
-        at_bounds = vectors.mask(vectors.each(jnp.logical_not, free), point.grad)
-        return change("value", None) + vectors.dot(at_bounds, d_pinned)
+        if d_bounded is None:
+            return change("value", None)
+        at_bounds = vectors.mask(vectors.each(jnp.logical_not, inside), grad)
+        return change("value", None) + vectors.dot(at_bounds, d_bounded)
 
-    def d_rest() -> tuple[Vector, Vector]:
-        push = change("grad", None if box is None else d_pinned)
-        d_free = solve_with_hessian(gradient, point.x, free, run, vectors.times(-1, push))
-        dx = vectors.add(d_pinned, d_free)
-        return dx, change("grad", dx)
+    def d_x() -> Vector:
+        times_H = symmetric_jacobian(objective.grad, x)
+        unused = vectors.each(jnp.logical_and, inside, _unused(objective, times_H, box, x, grad))
+        free = vectors.each(jnp.logical_xor, inside, unused)
+        dx = solve_with_hessian(times_H, free, vectors.times(-1, change("grad", d_bounded)))
+        if motion.x0 is not None:
+            dx = vectors.add(dx, vectors.mask(unused, motion.x0))
+        return dx if d_bounded is None else vectors.add(dx, d_bounded)
 
+    dx, x_reason = _attempt(d_x, x, motion)
+    attempts = Outputs(
+        x=(dx, x_reason),
+        value=_attempt(d_value, answer.value, motion),
+        grad=_attempt(lambda: change("grad", dx), grad, motion, x_reason),
+        aux=_attempt(lambda: change("aux", dx), answer.aux, motion, x_reason),
+    )
+    tangents, reasons = zip(*attempts, strict=True)
     # A NaN must be reached by multiplying, or reverse mode would lose it.
-    seed = _sum_of([*d_numbers, *jax.tree.leaves(tangents[1:3])], dtype)
-    value = _or_nan(d_value, point.value, seed)
-    x, grad = _or_nan(d_rest, (point.x, point.grad), seed)
-    aux = _or_nan(lambda: change("aux", x), point.aux, seed)
-    solved = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-    tangent = Point(x, value, grad, aux, jnp.zeros_like(point.steepness))
-    return point, _times(jnp.where(solved, 1, jnp.nan), tangent)
+    return _times(jnp.where(is_solved, 1, jnp.nan), Outputs(*tangents)), Outputs(*reasons)
 
 
-def _pinned(
-    gradient: Callable[[Vector], Vector], point: Point, box: Box | None, d_box: Any, d_x0: Vector
-) -> tuple[Vector, Vector]:
-    """Which variables are free, and how the others move."""
-    x = jax.lax.stop_gradient(point.x)
-    nearby = vectors.each(lambda x, r: x + 1e-3 * r * (1 + jnp.abs(x)), x, probe_like(x))
-    elsewhere = gradient(clip(nearby, box))
-    used = vectors.each(lambda here, there: (here != 0) | (there != 0), point.grad, elsewhere)
-    d_unused = vectors.mask(vectors.each(jnp.logical_not, used), d_x0)
-    if box is None:
-        return used, d_unused
+def _follow(x: Vector, grad: Vector, box: Box, d_box: Box) -> Vector:
+    """How the variables on a bound move."""
 
-    def follow(x: Array, g: Array, *blocks: Array) -> Array:
-        lower, upper, d_lower, d_upper, d_unused = blocks
+    def follow(x: Array, g: Array, lower: Array, upper: Array, *tangents: Array) -> Array:
         at_lower = (x <= lower) & ((x < upper) | (g >= 0))
-        return jnp.where(at_lower, d_lower, jnp.where(x >= upper, d_upper, d_unused))
+        return jnp.where(at_lower, tangents[0], jnp.where(x >= upper, tangents[1], 0))
 
-    free = vectors.each(jnp.logical_and, used, box.inside(x))
-    return free, vectors.each(follow, x, point.grad, *box, *d_box, d_unused)
+    return vectors.each(follow, x, grad, *box, *d_box)
 
 
-def _change(objective: Any, output: str, d_numbers: list[Any], x: Vector, dx: Vector | None) -> Any:
+def _unused(objective: Any, times_H: Operator, box: Box | None, x: Vector, grad: Vector) -> Vector:
+    """The variables that have no slope or curvature here, and no slope nearby."""
+    objective, box, x = jax.tree.map(lax.stop_gradient, (objective, box, x))
+    direction = materialized(probe(x, 0))
+    nearby = vectors.each(lambda x, r: x + _NEARBY * r * (1 + jnp.abs(x)), x, direction)
+    signs = grad, times_H(direction), objective.grad(clip(nearby, box))
+    return vectors.each(lambda here, bend, there: (here == 0) & (bend == 0) & (there == 0), *signs)
+
+
+def _with_materialized(objective: Any, moving: dict[int, Array]) -> Any:
+    """A number that is being differentiated is often a constant of the program, such as zeros."""
+    numbers, structure = jax.tree.flatten(objective)
+    changed = materialized({i: numbers[i] for i in moving})
+    return structure.unflatten(changed.get(i, number) for i, number in enumerate(numbers))
+
+
+def _change(
+    objective: Any, output: str, d_numbers: dict[int, Array], x: Vector, dx: Vector | None
+) -> Any:
     """The change in one output of the objective as its numbers, and perhaps x, move."""
     numbers, structure = jax.tree.flatten(objective)
-    moving = {i: d for i, d in enumerate(d_numbers) if _is_moving(d)}
 
     def at(changed: dict[int, Array], moved: Vector | None) -> Any:
         merged = structure.unflatten(changed.get(i, number) for i, number in enumerate(numbers))
         return getattr(merged, output)(x if moved is None else moved)
 
-    return jax.jvp(at, ({i: numbers[i] for i in moving}, None if dx is None else x), (moving, dx))[
-        1
-    ]
+    primals = {i: numbers[i] for i in d_numbers}, None if dx is None else x
+    _, tangent = jax.jvp(at, primals, (d_numbers, materialized_both_ways(dx)))
+    return materialized_both_ways(tangent)
 
 
-def _or_nan(derivative: Callable[[], Any], like: Any, seed: Array) -> Any:
+def _attempt(
+    derivative: Callable[[], Any], like: Any, motion: Motion, reason: str | None = None
+) -> tuple[Any, str | None]:
+    """The derivative, or NaN and why there is none. `reason` is that of one that it needs."""
+    if reason is None:
+        try:
+            return derivative(), None
+        except Exception as error:
+            if not is_refusal_to_differentiate(error):
+                raise
+            reason = str(error)
+
     def unknown(leaf: Array) -> Any:
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):
             return np.zeros(leaf.shape, jax.dtypes.float0)
-        return jnp.full_like(leaf, jnp.nan) * seed.astype(leaf.dtype)
+        sums = [jnp.sum(d).real.astype(leaf.dtype) for d in jax.tree.leaves(motion)]
+        return jnp.full_like(leaf, jnp.nan) * sum(sums[1:], sums[0])
 
-    try:
-        return derivative()
-    except _NO_DERIVATIVE:
-        return jax.tree.map(unknown, like)
+    return jax.tree.map(unknown, like), reason
 
 
 def _times(factor: Array, tangents: Any) -> Any:
-    return jax.tree.map(lambda d: d * factor.astype(d.dtype) if _is_moving(d) else d, tangents)
-
-
-def _sum_of(tangents: list[Any], dtype: Any) -> Array:
-    sums = [jnp.sum(d).real.astype(dtype) for d in tangents if _is_moving(d)]
-    return sum(sums[1:], sums[0]) if sums else jnp.zeros((), dtype)
-
-
-def _is_moving(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
-def _instantiate(tangent: Any, primal: Array) -> Array:
-    return tangent if _is_moving(tangent) else jnp.zeros_like(primal)
+    return jax.tree.map(lambda d: d * factor.astype(d.dtype) if is_moving(d) else d, tangents)

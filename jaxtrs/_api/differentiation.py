@@ -1,0 +1,153 @@
+"""Attaching derivatives to a finished result, and saying why if it can have none.
+
+This happens outside the compiled solve. So a call that is differentiated shares that program with
+one that is not, and the objective's derivative rules need not be part of its key.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrs._api.objective import Objective
+from jaxtrs._api.options import Options
+from jaxtrs._api.result import Result
+from jaxtrs._checks import is_traced
+from jaxtrs._jax.caches import compiled
+from jaxtrs._jax.custom_rules import rules_key
+from jaxtrs._jax.tangents import is_moving, warn_if_read, warn_if_used, zero_tangent
+from jaxtrs._jax.transformations import derivative_order, is_eager_forward_mode
+from jaxtrs._jax.trees import Split, split
+from jaxtrs._solve.derivatives import Motion, Outputs, differentiate
+from jaxtrs._status import Status
+
+T = TypeVar("T")
+
+_NEEDS = Outputs(
+    x="result.x is NaN, because it needs second derivatives of the objective",
+    value="result.fun is NaN, because it needs the derivative of the objective's value",
+    grad="result.jac is NaN, because it needs second derivatives of the objective",
+    aux="result.aux is NaN, because it needs its own derivative and that of result.x",
+)
+_REMEDY = (
+    "With diffrax, pass adjoint=diffrax.DirectAdjoint() to diffeqsolve. Otherwise give that "
+    "operation a jax.custom_jvp, or write a while_loop as a scan."
+)
+
+
+class _Problem(NamedTuple):
+    """All that the answer depends on."""
+
+    objective: Objective
+    options: Options  # of which only the bounds
+    x0: list[Array] | None  # None for a run that was resumed
+
+
+def without_derivatives(tree: T) -> T:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def with_derivatives(
+    objective: Objective, options: Options, x0: list[Array] | None, result: Result
+) -> Result:
+    """`result`, as a function of the objective's numbers, the bounds and x0."""
+    options = dataclasses.replace(options, gtol=None, maxiter=None, radius=None, noise=None)
+    problem = _Problem(objective, options, x0)
+    if not any(map(is_traced, jax.tree.leaves(problem))):
+        return result
+
+    order, is_eager_forward = derivative_order(), is_eager_forward_mode()
+    deferred: list[Outputs] = []
+
+    @jax.custom_jvp
+    def attach(problem: _Problem, answer: Outputs, status: Array) -> Outputs:
+        return answer
+
+    @partial(attach.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outputs, Outputs]:
+        (problem, _, status), answer = primals, attach(*primals)
+        d_answer, reasons = _tangents(problem, answer, status, tangents[0], order)
+        # An eager `jvp` computes every tangent, so only what the caller reads shows which are used.
+        if is_eager_forward:
+            deferred.append(reasons)
+            return answer, d_answer
+        return answer, _explained(warn_if_used, reasons, d_answer)
+
+    answer = attach(problem, Outputs(result._x, result.fun, result.jac, result._aux), result.status)
+    for reasons in deferred:
+        answer = _explained(warn_if_read, reasons, answer)
+    x, fun, jac, aux = answer
+    return dataclasses.replace(result, _x=x, fun=fun, jac=jac, _aux=aux)
+
+
+def _tangents(
+    problem: _Problem, answer: Outputs, status: Array, d_problem: _Problem, order: int | None
+) -> tuple[Outputs, Outputs]:
+    """The answer's tangents from a compiled program, and the reasons for those that are NaN."""
+    moving = {i: d for i, d in enumerate(jax.tree.leaves(d_problem)) if is_moving(d)}
+    if not moving:
+        return jax.tree.map(zero_tangent, answer), Outputs(None, None, None, None)
+    programs = problem.objective.programs
+    rules = rules_key([program.jaxpr for program in programs], order)
+    if rules is None:
+        program = jax.jit(lambda inputs: derivative_of_minimum(inputs))
+    else:
+        program = compiled(derivative_of_minimum, (jax.tree.structure(problem), programs, rules))
+    found, reasons = program((problem, answer, status, moving))
+    leaves, structure = jax.tree.flatten(answer)
+    filled = (found[i] if i in found else zero_tangent(leaf) for i, leaf in enumerate(leaves))
+    return structure.unflatten(filled), reasons.merge()
+
+
+def derivative_of_minimum(
+    inputs: tuple[_Problem, Outputs, Array, dict[int, Array]],
+) -> tuple[dict[int, Array], Split]:
+    """From tangents of the problem's leaves to those of the answer's, both by their index."""
+    problem, answer, status, moving = inputs
+    layout = problem.objective.layout
+    x, grad = layout.pack(answer.x.merge()), layout.pack_gradient(answer.grad)
+    is_solved = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
+    d, reasons = differentiate(
+        problem.objective,
+        problem.options.box(layout),
+        answer._replace(x=x, grad=grad),
+        is_solved,
+        _motion(problem, moving),
+    )
+    # The other leaves of x have no tangent that counts, but they keep their places.
+    d = d._replace(x=split(layout.unpack(d.x)), grad=layout.unpack_gradient(d.grad))
+    leaves = enumerate(jax.tree.leaves(d))
+    return {i: d for i, d in leaves if jnp.issubdtype(d.dtype, jnp.inexact)}, split(reasons)
+
+
+def _motion(problem: _Problem, moving: dict[int, Array]) -> Motion:
+    leaves, structure = jax.tree.flatten(problem)
+    places, layout = structure.unflatten(range(len(leaves))), problem.objective.layout
+
+    def moving_in(part: Any) -> dict[int, Array]:
+        return {i: moving[i] for i in jax.tree.leaves(part) if i in moving}
+
+    def tangent(function: Callable[[_Problem], Any], d: dict[int, Array]) -> Any:
+        def at(changed: dict[int, Array]) -> Any:
+            return function(structure.unflatten(changed.get(i, a) for i, a in enumerate(leaves)))
+
+        return jax.jvp(at, ({i: leaves[i] for i in d},), (d,))[1] if d else None
+
+    return Motion(
+        numbers=moving_in(places.objective),  # its leaves come first, so the indices agree
+        box=tangent(lambda problem: problem.options.box(layout), moving_in(places.options)),
+        x0=tangent(lambda problem: layout.join(problem.x0 or ()), moving_in(places.x0)),
+    )
+
+
+def _explained(warn: Callable[[str, Any], Any], reasons: Outputs, values: Outputs) -> Outputs:
+    def explained(needs: str, reason: str | None, value: Any) -> Any:
+        if reason is None:
+            return value
+        return warn(f'The derivative of {needs}, and JAX says: "{reason}" {_REMEDY}', value)
+
+    return Outputs(*map(explained, _NEEDS, reasons, values))
