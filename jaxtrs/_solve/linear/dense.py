@@ -10,9 +10,8 @@ from jaxtrs._arrays.vectors import Vector, matmul
 from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.control import when
 from jaxtrs._jax.matrices import matrix_of
-from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, clear_of_rounding, rounding
-
-_FLAT = 2  # a curvature of at most this many rounding errors of the largest counts as none
+from jaxtrs._solve.linear import singular
+from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, rounding
 
 
 def solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
@@ -27,13 +26,19 @@ def solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
     curvatures = jnp.where(free, jnp.abs(jnp.diagonal(H)), 1)
     scale = _power_of_two_near(1 / jnp.sqrt(curvatures))
     A = scale[:, None] * H * scale[None, :]
+    asymmetry = jnp.max(jnp.sum(jnp.abs(A - A.T), axis=1))
     A = (A + A.T) / 2 + jnp.diag(~free).astype(A.dtype)
     b_size = _power_of_two_near(jnp.max(jnp.abs(scale * b)))
     b = scale * b / b_size
 
-    v, is_trusted = _solve_regular(A, b, lambda v: scale * product(materialized(scale * v)))
+    def times_A(v: Array) -> Array:
+        return scale * product(materialized(scale * v))
+
+    v, is_trusted = _solve_regular(A, b, times_A)
     is_posed = jnp.all(jnp.isfinite(A)) & jnp.all(jnp.isfinite(b)) & jnp.all(curvatures > 0)
-    v, is_trusted = when(is_posed & ~is_trusted, lambda _: _solve_singular(A, b), (v, is_trusted))
+    v, is_trusted = when(
+        is_posed & ~is_trusted, lambda _: singular.solve(A, asymmetry, b, times_A), (v, is_trusted)
+    )
     return unravel(jnp.where(is_posed & is_trusted, scale * v * b_size, jnp.nan))
 
 
@@ -41,6 +46,7 @@ def _solve_regular(A: Array, b: Array, times_A: Operator) -> tuple[Array, Array]
     """The solution, and whether the estimate of each variable's error is small."""
     eps, factors = rounding(A.dtype), lu_factor(A)
     v = lu_solve(factors, b)
+    v += lu_solve(factors, b - matmul(A, v))
     # Unlike b − Av, this residual also shows the errors that were made in forming A.
     residual = b - times_A(v)
     v += lu_solve(factors, residual)
@@ -53,24 +59,6 @@ def _solve_regular(A: Array, b: Array, times_A: Operator) -> tuple[Array, Array]
     # A variable may be zero by cancellation, so it is compared with those that it is coupled to.
     allowed = LARGEST_ERROR * jnp.max(jnp.abs(terms), axis=1) + eps**0.5 * jnp.max(jnp.abs(v))
     return v, jnp.all(jnp.isfinite(errors) & (errors <= allowed))
-
-
-def _solve_singular(A: Array, b: Array) -> tuple[Array, Array]:
-    """The shortest solution, and whether A is clearly singular and that solves the equations."""
-    eps, clear = rounding(A.dtype), clear_of_rounding(A.dtype)
-    _, Q = jnp.linalg.eigh(A)
-    curvatures = jnp.sum(Q * matmul(A, Q), axis=0)  # near zero, better than the eigenvalues
-    relative = jnp.abs(curvatures) / jnp.max(jnp.abs(curvatures))
-    is_flat = relative <= _FLAT * eps
-
-    def shortest(b: Array) -> Array:
-        return matmul(Q, jnp.where(is_flat, 0, matmul(b, Q) / jnp.where(is_flat, 1, curvatures)))
-
-    v = shortest(b)
-    v += shortest(b - matmul(A, v))
-    sizes = matmul(jnp.abs(A), jnp.abs(v)) + jnp.abs(b)
-    is_solved = jnp.abs(b - matmul(A, v)) <= clear * sizes + eps * jnp.max(sizes)
-    return v, jnp.all(is_solved) & jnp.all(is_flat | (relative >= clear))
 
 
 def _power_of_two_near(number: Array) -> Array:

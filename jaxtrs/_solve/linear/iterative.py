@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
-from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, clear_of_rounding, rounding
+from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, clear_of_rounding, negligible_residual, rounding
 from jaxtrs._solve.linear.conjugate_residuals import conjugate_residuals
 from jaxtrs._solve.linear.equilibration import equilibrate
 from jaxtrs._solve.linear.probes import probe
@@ -52,12 +52,12 @@ def solve(times_H: Operator, free: Vector, b: Vector, products: int) -> Vector:
 
 def _refine(times_A: Operator, b: Vector, products: int) -> tuple[Vector, Array]:
     """The solution for a b of size one, and whether it can be trusted."""
-    eps, clear = rounding(vectors.dtype(b)), clear_of_rounding(vectors.dtype(b))
+    dtype = vectors.dtype(b)
+    eps, rough = rounding(dtype), clear_of_rounding(dtype) * jnp.sqrt(vectors.dot(b, b))
 
     def one_round(old: _Refinement) -> _Refinement:
         # The first round is rough. It finds the sizes, and leaves the second something to show.
         is_first = old.rounds == 0
-        rough = clear * vectors.norm(b, jnp.ones((), vectors.dtype(b)))
         allowed = vectors.each(lambda size: jnp.where(is_first, rough, eps * size), old.sizes)
         found = conjugate_residuals(times_A, old.residual, allowed, old.products_left)
         v, is_singular = vectors.add(old.v, found.v), old.is_singular | found.is_flat
@@ -69,7 +69,8 @@ def _refine(times_A: Operator, b: Vector, products: int) -> tuple[Vector, Array]
         is_determined = old.is_determined | (is_small & ~is_first & (old.rounds <= last_try))
 
         def is_unsettled(change: Array, residual: Array, size: Array) -> Array:
-            return ~((jnp.abs(change) <= LARGEST_ERROR * size) & (jnp.abs(residual) <= clear * size))
+            is_solved = jnp.abs(residual) <= negligible_residual(dtype) * size
+            return ~(is_solved & (jnp.abs(change) <= LARGEST_ERROR * size))
 
         unsettled = vectors.each(is_unsettled, found.v, found.residual, old.sizes)
         is_settled = is_determined & vectors.every(vectors.each(jnp.logical_not, unsettled))
