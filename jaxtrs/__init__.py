@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxtrs import interop, problems, subproblem
+from jaxtrs._api import exporting as _exporting
 from jaxtrs._api import formats as _formats
 from jaxtrs._api.callback import Iterate
 from jaxtrs._api.minimize import minimize
@@ -30,6 +31,7 @@ __all__ = [
 ]
 
 _formats.answer_to_old_paths()
+_exporting.register_for_export()
 
 if _typing.TYPE_CHECKING:
     from jaxtrs import distributed as distributed

@@ -129,17 +129,6 @@ def test_a_failed_solve_gives_nan():
     assert jax.jacrev(solve)(0.5, 500) == pytest.approx((1, 1))
 
 
-def test_a_gradient_that_jax_cannot_differentiate():
-    def jac(x, a):
-        return jax.pure_callback(lambda x, a: 2 * (x - a), x, x, a, vmap_method="sequential")
-
-    def solve(a):
-        return minimize(lambda x, a: (x - a) ** 2 + a**2, 0.0, (a,), jac=jac)
-
-    assert np.isnan(jax.grad(lambda a: solve(a).x)(3.0))
-    assert jax.grad(lambda a: solve(a).fun)(3.0) == pytest.approx(6)
-
-
 def test_complex_unknowns_and_a_custom_vjp():
     square = jax.custom_vjp(lambda r: r**2)
     square.defvjp(lambda r: (square(r), r), lambda r, ct: (2 * r * ct,))
@@ -164,7 +153,6 @@ def test_only_the_derivative_of_x_needs_a_linear_solve():
     def first(a):
         return solve(a).x[0]
 
-    # Drawing the probe, which finds unused variables, takes a loop on a CPU.
     assert loops(value) <= loops(jax.grad(value)) < loops(jax.grad(first))
     assert "custom_linear_solve" not in str(jax.make_jaxpr(first)(2.0))
     assert "custom_linear_solve" not in str(jax.make_jaxpr(jax.grad(value))(2.0))

@@ -1,0 +1,83 @@
+"""What the derivatives assume of JAX's traces, errors and compiler."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxtrs._jax.matrices import matrix_of
+from jaxtrs._jax.tangents import materialized_both_ways
+from jaxtrs._jax.tracing import trace
+from jaxtrs._jax.transformations import derivative_order, is_refusal_to_differentiate
+
+
+@pytest.mark.parametrize(
+    ("transform", "order"),
+    [
+        (lambda f: f, 0),
+        (jax.grad, 1),
+        (jax.jacfwd, 1),
+        (jax.hessian, 2),
+        (lambda f: jax.grad(jax.jit(f)), None),
+        (lambda f: jax.jit(jax.grad(f)), None),
+        (jax.checkpoint, None),
+    ],
+)
+def test_the_order_of_the_derivative_being_taken(transform, order):
+    seen = []
+    transform(lambda a: seen.append(derivative_order()) or a)(1.0)
+    assert seen == [order]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a: jax.pure_callback(np.sin, a, a),
+        lambda a: lax.while_loop(lambda a: a < 2, lambda a: 2 * a, a),
+        lambda a: jnp.nextafter(a, 2.0),
+        lambda a: jax.ffi.ffi_call("absent", jax.ShapeDtypeStruct((), a.dtype))(a),
+    ],
+)
+def test_the_ways_in_which_jax_refuses(function):
+    with pytest.raises((ValueError, NotImplementedError)) as caught:
+        jax.make_jaxpr(jax.grad(function))(1.0)
+    assert is_refusal_to_differentiate(caught.value)
+
+
+def test_small_constants_of_an_inner_jit_are_compared_by_value():
+    def program(number):
+        table = np.full(3, number)
+        return trace(lambda _, x: jax.jit(lambda x: x * table)(x), None, np.ones(3)).program
+
+    assert program(1.0) == program(1.0) != program(2.0)
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+def test_a_matrix_from_batches_that_do_not_divide_it(on_host):
+    def product(v):
+        return jax.pure_callback(np.cumsum, v, v) if on_host else jnp.cumsum(v)
+
+    np.testing.assert_array_equal(matrix_of(product, jnp.ones(67)), np.triu(np.ones((67, 67))))
+
+
+def test_a_constant_cotangent_is_materialized():
+    def total(a):
+        return jnp.sum(materialized_both_ways(a))
+
+    transposed = jax.jit(lambda: jax.linear_transpose(total, np.ones(3))(1.0))
+    assert "while" in transposed.lower().compile().as_text()
+    np.testing.assert_array_equal(transposed()[0], 1)
+
+
+def test_no_derivative_reads_memory_that_was_never_set():
+    # With this setting, glibc fills memory with NaN when it is freed.
+    environment = {**os.environ, "MALLOC_PERTURB_": "255"}
+    environment.pop("XLA_FLAGS", None)
+    script = Path(__file__).with_name("constant_tangents.py")
+    assert float(subprocess.check_output([sys.executable, script], env=environment)) < 1e-9
