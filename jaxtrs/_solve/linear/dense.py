@@ -26,7 +26,6 @@ def solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
     curvatures = jnp.where(free, jnp.abs(jnp.diagonal(H)), 1)
     scale = _power_of_two_near(1 / jnp.sqrt(curvatures))
     A = scale[:, None] * H * scale[None, :]
-    asymmetry = jnp.max(jnp.sum(jnp.abs(A - A.T), axis=1))
     A = (A + A.T) / 2 + jnp.diag(~free).astype(A.dtype)
     b_size = _power_of_two_near(jnp.max(jnp.abs(scale * b)))
     b = scale * b / b_size
@@ -37,7 +36,7 @@ def solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
     v, is_trusted = _solve_regular(A, b, times_A)
     is_posed = jnp.all(jnp.isfinite(A)) & jnp.all(jnp.isfinite(b)) & jnp.all(curvatures > 0)
     v, is_trusted = when(
-        is_posed & ~is_trusted, lambda _: singular.solve(A, asymmetry, b, times_A), (v, is_trusted)
+        is_posed & ~is_trusted, lambda _: singular.solve(A, b, times_A), (v, is_trusted)
     )
     return unravel(jnp.where(is_posed & is_trusted, scale * v * b_size, jnp.nan))
 

@@ -12,22 +12,20 @@ from jaxtrs._solve.linear.accuracy import (
 )
 from jaxtrs._solve.linear.probes import probe
 
-_FLAT = 4  # a curvature may be none if it is within this many times the asymmetry of A
+_PERHAPS_FLAT = 32  # rounding errors of the largest curvature, which long sums can leave in A
 _SAMPLES = 6
-_SIGNIFICANT = 32  # times the scatter of the samples; they may also share a bias
+# A curvature is real if it is this many times the samples' range: they may share a bias, which
+# is at most about one rounding error.
+_REAL_ABOVE_ROUNDING, _REAL = 4, 32
 
 
-def solve(A: Array, asymmetry: Array, b: Array, times_A: Operator) -> tuple[Array, Array]:
-    """The shortest solution, and whether A is clearly singular and that solves the equations.
-
-    `asymmetry` is the norm of A − Aᵀ before A was made symmetric: a measure of its rounding.
-    """
+def solve(A: Array, b: Array, times_A: Operator) -> tuple[Array, Array]:
+    """The shortest solution, and whether A is clearly singular and that solves the equations."""
     eps = rounding(A.dtype)
-    _, Q = jnp.linalg.eigh(A)
-    curvatures = jnp.sum(Q * matmul(A, Q), axis=0)  # near zero, better than the eigenvalues
+    curvatures, Q = jnp.linalg.eigh(A)
     largest = jnp.max(jnp.abs(curvatures))
-    is_flat = jnp.abs(curvatures) <= eps * largest + _FLAT * asymmetry
-    weakest = jnp.min(jnp.where(is_flat, largest, jnp.abs(curvatures)))
+    is_flat = jnp.abs(curvatures) <= _PERHAPS_FLAT * eps * largest
+    has_gap = jnp.all(is_flat | (jnp.abs(curvatures) >= clear_of_rounding(A.dtype) * largest))
 
     def shortest(b: Array) -> Array:
         return matmul(Q, jnp.where(is_flat, 0, matmul(b, Q) / jnp.where(is_flat, 1, curvatures)))
@@ -38,19 +36,22 @@ def solve(A: Array, asymmetry: Array, b: Array, times_A: Operator) -> tuple[Arra
     allowed = negligible_residual(A.dtype) * sizes + eps * jnp.max(sizes)
     is_solved = jnp.all(jnp.abs(b - matmul(A, v)) <= allowed)
 
-    flat = matmul(Q, jnp.where(is_flat, probe(b, 0), 0))
-    # Rounding in A tilts the flat directions towards the weakest of the others.
-    from_tilt = (eps * largest) ** 2 / weakest * matmul(flat, flat)
-    curvature, scatter = _sampled_curvature(times_A, flat)
-    is_truly_flat = jnp.abs(curvature) <= _SIGNIFICANT * (scatter + from_tilt)
-    return v, is_solved & is_truly_flat & (weakest >= clear_of_rounding(A.dtype) * largest)
+    u = matmul(Q, jnp.where(is_flat, probe(b, 0), 0))
+    return v, has_gap & is_solved & ~_is_curved(times_A, shortest, u, eps * largest * matmul(u, u))
 
 
-def _sampled_curvature(times_A: Operator, u: Array) -> tuple[Array, Array]:
-    """The mean and the range of uᵀAu, over products that are rounded in different ways.
+def _is_curved(times_A: Operator, shortest: Operator, u: Array, one_rounding: Array) -> Array:
+    """Whether products that are rounded in different ways agree that uᵀAu is not zero.
 
-    Products can resolve a curvature far below the rounding of the matrix, as for a sum of squares.
+    They can resolve a curvature far below the rounding of the matrix, as for a sum of squares.
     """
-    factors = probe(jnp.zeros(_SAMPLES, u.dtype), 1)
-    samples = lax.map(lambda factor: matmul(u, times_A(factor * u)) / factor, factors)
-    return jnp.mean(samples), jnp.ptp(samples)
+
+    def sample(factor: Array) -> Array:
+        Au = times_A(factor * u) / factor
+        # The second term is what u owes to being tilted towards the directions that are curved.
+        return matmul(u, Au) - matmul(Au, shortest(Au))
+
+    samples = lax.map(sample, probe(jnp.zeros(_SAMPLES, u.dtype), 1))
+    curvature, scatter = jnp.abs(jnp.mean(samples)), jnp.ptp(samples)
+    is_above_rounding = curvature > one_rounding + _REAL_ABOVE_ROUNDING * scatter
+    return is_above_rounding | (curvature > _REAL * (scatter + rounding(u.dtype) * one_rounding))
