@@ -1,0 +1,1 @@
+"""A hypergradient beside optimistix and jaxopt: time, accuracy and scratch memory."""
