@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.sums import survey
 from jaxtrs._solve.linear.accuracy import Operator, rounding
 
 _FLAT = 8  # a curvature of at most this many rounding errors counts as none
@@ -28,6 +29,7 @@ class _Iterate(NamedTuple):
     p: Vector
     Ap: Vector
     rAr: Array
+    excess: Array  # Σ (rᵢ / allowedᵢ)²
     products_left: Array
     is_flat: Array
 
@@ -41,20 +43,27 @@ def conjugate_residuals(times_A: Operator, b: Vector, allowed: Vector, products:
     weights = vectors.each(lambda block: unit / block, allowed)
 
     def is_unfinished(now: _Iterate) -> Array:
-        weighted = vectors.multiply(weights, now.r)
-        return (vectors.dot(weighted, weighted) > 1) & (now.products_left > 0) & ~now.is_flat
+        return (now.excess > 1) & (now.products_left > 0) & ~now.is_flat
 
     def step(old: _Iterate) -> _Iterate:
         Ar = times_A(old.r)
-        rAr = vectors.dot(old.r, Ar)
-        is_flat = jnp.abs(rAr) <= _FLAT * eps * vectors.dot(old.r, old.r)
+        rAr, rr = _dots((old.r, Ar), (old.r, old.r))
+        is_flat = jnp.abs(rAr) <= _FLAT * eps * rr
         p, Ap = vectors.add(old.r, old.p, rAr / old.rAr), vectors.add(Ar, old.Ap, rAr / old.rAr)
-        length = jnp.where(is_flat, 0, rAr / vectors.dot(Ap, Ap))
+        length = jnp.where(is_flat, 0, rAr / _dots((Ap, Ap))[0])
         v, r = vectors.add(old.v, p, length), vectors.add(old.r, Ap, -length)
-        return _Iterate(v, r, p, Ap, rAr, old.products_left - 1, is_flat)
+        return _Iterate(v, r, p, Ap, rAr, excess(r), old.products_left - 1, is_flat)
 
-    zeros = vectors.zeros_like(b)
-    first = _Iterate(zeros, b, zeros, zeros, jnp.ones_like(b_size), products, jnp.bool_(False))
+    def excess(r: Vector) -> Array:
+        weighted = vectors.multiply(weights, r)
+        return _dots((weighted, weighted))[0]
+
+    zeros, one = vectors.zeros_like(b), jnp.ones_like(b_size)
+    first = _Iterate(zeros, b, zeros, zeros, one, excess(b), products, jnp.bool_(False))
     last = lax.while_loop(is_unfinished, step, first)
     v, r = vectors.times(unit, (last.v, last.r))
     return Outcome(v, r, last.products_left, last.is_flat)
+
+
+def _dots(*pairs: tuple[Vector, Vector]) -> list[Array]:
+    return survey([vectors.multiply(*pair) for pair in pairs])[0]

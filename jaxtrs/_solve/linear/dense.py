@@ -1,14 +1,17 @@
-"""Hv = b for few unknowns: form H, scale its diagonal to one, and factor it."""
+"""Hv = b for few unknowns: form H, scale its diagonal to about one, and factor it."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxtrs._arrays.vectors import Vector, matmul
 from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.control import when
+from jaxtrs._jax.kernels import in_kernels
 from jaxtrs._jax.matrices import matrix_of
 from jaxtrs._solve.linear import singular
 from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, rounding
@@ -22,29 +25,36 @@ def solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
     def product(v: Array) -> Array:
         return ravel_pytree(times_H(unravel(v)))[0]
 
-    H = matrix_of(product, b)
-    curvatures = jnp.where(free, jnp.abs(jnp.diagonal(H)), 1)
-    scale = _power_of_two_near(1 / jnp.sqrt(curvatures))
-    A = scale[:, None] * H * scale[None, :]
-    A = (A + A.T) / 2 + jnp.diag(~free).astype(A.dtype)
-    b_size = _power_of_two_near(jnp.max(jnp.abs(scale * b)))
-    b = scale * b / b_size
+    A, b, scale, b_size, is_posed = in_kernels(_equilibrate)(matrix_of(product, b), free, b)
 
     def times_A(v: Array) -> Array:
         return scale * product(materialized(scale * v))
 
-    v, is_trusted = _solve_regular(A, b, times_A)
-    is_posed = jnp.all(jnp.isfinite(A)) & jnp.all(jnp.isfinite(b)) & jnp.all(curvatures > 0)
+    v, is_trusted = in_kernels(partial(_solve_regular, times_A))(A, b)
     v, is_trusted = when(
         is_posed & ~is_trusted, lambda _: singular.solve(A, b, times_A), (v, is_trusted)
     )
     return unravel(jnp.where(is_posed & is_trusted, scale * v * b_size, jnp.nan))
 
 
-def _solve_regular(A: Array, b: Array, times_A: Operator) -> tuple[Array, Array]:
+def _equilibrate(H: Array, free: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """A = DHD and Db / |Db|; then D and |Db|; and whether there is any system to solve."""
+    is_diagonal = jnp.eye(len(b), dtype=bool)
+    curvatures = jnp.where(free, jnp.sum(jnp.where(is_diagonal, jnp.abs(H), 0), axis=1), 1)
+    scale = 1 / _power_of_two(jnp.sqrt(curvatures))
+    A = scale[:, None] * H * scale[None, :]
+    A = jnp.where(is_diagonal & ~free[:, None], 1, (A + A.T) / 2)
+    b_size = _power_of_two(jnp.max(jnp.abs(scale * b)))
+    b = scale * b / jnp.where(b_size > 0, b_size, 1)
+    # A variable with no curvature has an infinite scale, so it fails this too.
+    return A, b, scale, b_size, jnp.all(jnp.isfinite(A)) & jnp.all(jnp.isfinite(b))
+
+
+def _solve_regular(times_A: Operator, A: Array, b: Array) -> tuple[Array, Array]:
     """The solution, and whether the estimate of each variable's error is small."""
     eps, factors = rounding(A.dtype), lu_factor(A)
-    v = lu_solve(factors, b)
+    both = lu_solve(factors, jnp.column_stack([b, jnp.eye(len(b), dtype=A.dtype)]))
+    v, inverse = both[:, 0], both[:, 1:]
     v += lu_solve(factors, b - matmul(A, v))
     # Unlike b − Av, this residual also shows the errors that were made in forming A.
     residual = b - times_A(v)
@@ -53,13 +63,14 @@ def _solve_regular(A: Array, b: Array, times_A: Operator) -> tuple[Array, Array]
     # Each equation is off by the rounding of its terms, or by more. Such errors add in squares.
     terms = A * v[None, :]
     variances = (eps / 2) ** 2 * (jnp.sum(terms**2, axis=1) + b**2) + residual**2
-    inverse = lu_solve(factors, jnp.eye(len(b), dtype=A.dtype))
     errors = jnp.sqrt(matmul(inverse**2, variances))
     # A variable may be zero by cancellation, so it is compared with those that it is coupled to.
-    allowed = LARGEST_ERROR * jnp.max(jnp.abs(terms), axis=1) + eps**0.5 * jnp.max(jnp.abs(v))
+    largest = jnp.max(jnp.abs(v))
+    sizes = jnp.minimum(jnp.sum(jnp.abs(terms), axis=1), largest)
+    allowed = LARGEST_ERROR * sizes + eps**0.5 * largest
     return v, jnp.all(jnp.isfinite(errors) & (errors <= allowed))
 
 
-def _power_of_two_near(number: Array) -> Array:
-    """A factor that scales without rounding. One for zero."""
-    return jnp.ldexp(jnp.ones_like(number), jnp.frexp(number)[1])
+def _power_of_two(number: Array) -> Array:
+    """The nearest one, which scales without rounding."""
+    return lax.reduce_precision(number, jnp.finfo(number.dtype).nexp, 0)

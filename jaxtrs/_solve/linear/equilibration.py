@@ -15,8 +15,8 @@ from jaxtrs._solve.linear.probes import probe
 
 _PROBES = 8
 _CHANCE_SPREAD = 64  # that many probes can make one of a million equal rows this many times another
-_EVEN_SWEEPS = 3  # each sweep at least halves the logarithm of what unevenness is left
-_MOST_SWEEPS = 16
+_EVEN_SWEEPS = 3
+_MOST_SWEEPS = 16  # each about halves the logarithm of the unevenness
 
 
 class _Sweeps(NamedTuple):
@@ -45,10 +45,12 @@ def equilibrate(times_H: Operator, free: Vector, like: Vector) -> Vector:
         )
         # Rows that were even from the start would only be made uneven by the estimates' errors.
         is_needless = is_even & (old.count == 0)
+        # Once they are even, shorter and shorter steps average those errors out.
+        power = -0.5 / (1 + old.even).astype(largest.dtype)
 
         def rescale(free: Array, scale: Array, size: Array) -> Array:
-            size = jnp.where(is_needless, largest, size)
-            return jnp.where(free, jnp.where(size > 0, scale / jnp.sqrt(size), jnp.nan), 0)
+            factor = jnp.exp(power * jnp.log(jnp.where(is_needless, largest, size)))
+            return jnp.where(free, jnp.where(size > 0, scale * factor, jnp.nan), 0)
 
         even = jnp.where(is_needless | jnp.isnan(largest), _EVEN_SWEEPS, old.even + jnp.int32(is_even))
         return _Sweeps(vectors.each(rescale, free, old.scale, sizes), old.count + 1, even)
