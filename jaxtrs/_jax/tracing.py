@@ -80,6 +80,8 @@ def trace(function: Callable[[Any, Any], Any], data: Any, example: Any) -> Trace
 
 def zeros_of_type(kind: Any) -> Any:
     """Zeros for one of the `output_types`, which may also be keys or be sharded."""
+    if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.extended):
+        return jax.numpy.zeros(kind.shape, kind.dtype)
     return instantiate_zeros(Zero(kind))
 
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxtrs._arrays.vectors import Vector, matmul
 from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.control import when
 from jaxtrs._jax.kernels import in_kernels
+from jaxtrs._jax.lapack import lu_factor, lu_solve
 from jaxtrs._jax.matrices import matrix_of
 from jaxtrs._solve.linear import singular
 from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, rounding

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrs._arrays.vectors import matmul
+from jaxtrs._jax.lapack import eigh
 from jaxtrs._solve.linear.accuracy import (
     Operator,
     clear_of_rounding,
@@ -22,7 +23,7 @@ _REAL_ABOVE_ROUNDING, _REAL = 4, 32
 def solve(A: Array, b: Array, times_A: Operator) -> tuple[Array, Array]:
     """The shortest solution, and whether A is clearly singular and that solves the equations."""
     eps = rounding(A.dtype)
-    curvatures, Q = jnp.linalg.eigh(A)
+    curvatures, Q = eigh(A)
     largest = jnp.max(jnp.abs(curvatures))
     is_flat = jnp.abs(curvatures) <= _PERHAPS_FLAT * eps * largest
     has_gap = jnp.all(is_flat | (jnp.abs(curvatures) >= clear_of_rounding(A.dtype) * largest))
