@@ -43,10 +43,15 @@ nav:
   - How do I…:
       - keep to bounds?: how-to/bounds.md
       - differentiate the solution?: how-to/derivatives.md
+      - fit an ODE with diffrax?: how-to/diffrax.md
+      - train a Flax model?: how-to/flax.md
+      - fit a Gaussian process?: how-to/gaussian-process.md
       - solve many problems at once?: how-to/vmap.md
       - cope with noise?: how-to/noise.md
       - watch or stop a run?: how-to/watching.md
       - save and resume a run?: how-to/saving.md
+      - export a solve?: how-to/export.md
+      - track down a NaN?: how-to/debugging.md
       - run the loop myself?: how-to/own-loop.md
       - choose a precision?: how-to/float32.md
       - use a GPU or several devices?: how-to/devices.md
@@ -65,6 +70,7 @@ nav:
       - architecture.md
   - Benchmarks:
       - Speed: benchmarks/speed.md
+      - Derivatives: benchmarks/derivatives.md
       - CUTEst: benchmarks/cutest.md
       - Noise: benchmarks/noise.md
       - The paper: benchmarks/paper.md

@@ -36,7 +36,9 @@ def measure(problem: Problem, dtype: str) -> dict[str, Any]:
             scratch = program.memory_analysis().temp_size_in_bytes  # type: ignore[attr-defined]
             figures[name] = {"compile": seconds, "scratch": scratch}
             for accuracy in ACCURACIES[dtype]:
-                chosen[name, accuracy] = _tune(name, partial(program, *inputs), exact, accuracy, dtype)
+                chosen[name, accuracy] = _tune(
+                    name, partial(program, *inputs), exact, accuracy, dtype
+                )
         best = interleaved({key: choice.run for key, choice in chosen.items()}, _SECONDS)
     for name, row in figures.items():
         row["seconds"] = [best[name, accuracy] for accuracy in ACCURACIES[dtype]]
@@ -51,7 +53,7 @@ def _outer_loss(problem: Problem, solver: Any, penalties: Any, data: Any, *toler
 def _tune(name: str, program: Any, exact: np.ndarray, accuracy: float, dtype: str) -> Choice:
     """The loosest tolerances that reach the accuracy, or failing that, those that come nearest."""
     shares = [1] if name in (DEFAULT, OWN) else _LINEAR_TOLERANCES
-    tolerances = [1] if name == DEFAULT else _TOLERANCES[_TOLERANCES <= 1e4 * accuracy]
+    tolerances = [1] if name == DEFAULT else _TOLERANCES[1e4 * accuracy >= _TOLERANCES]
 
     def attempt(tol: float, linear_tol: float) -> Choice:
         numbers = jax.device_put(tuple(np.array([tol, linear_tol], dtype)))

@@ -82,7 +82,9 @@ def exact_hypergradient(problem: Problem) -> np.ndarray:
             return jax.vjp(lambda x, penalties: gradient(x, penalties, data), x, penalties)[1](v)
 
         def solve(x: np.ndarray, b: Array) -> np.ndarray:
-            H = LinearOperator((x.size, x.size), lambda v: np.array(products(x, v, data)[0]), dtype=float)
+            H = LinearOperator(
+                (x.size, x.size), lambda v: np.array(products(x, v, data)[0]), dtype=float
+            )
             return cg(H, np.array(b), rtol=1e-14)[0]
 
         x = np.zeros(penalties.size)

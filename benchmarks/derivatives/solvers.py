@@ -46,7 +46,11 @@ def with_jaxopt(inner: Inner, penalties: Array, data: Any, tol: Any, linear_tol:
     iterative = partial(jaxopt.linear_solve.solve_cg, tol=linear_tol)
     linear = jaxopt.linear_solve.solve_cholesky if is_direct else iterative
     solver = jaxopt.LBFGS(
-        inner, tol=tol, maxiter=_MOST_STEPS, implicit_diff_solve=linear, stop_if_linesearch_fails=True
+        inner,
+        tol=tol,
+        maxiter=_MOST_STEPS,
+        implicit_diff_solve=linear,
+        stop_if_linesearch_fails=True,
     )
     return solver.run(jnp.zeros_like(penalties), penalties, data).params
 

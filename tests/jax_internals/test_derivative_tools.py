@@ -1,6 +1,7 @@
 """What the derivatives assume of JAX's traces, errors and compiler."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,9 +12,11 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxtrs._jax import lapack
+from jaxtrs._jax.fallback import fall_back
 from jaxtrs._jax.matrices import matrix_of
 from jaxtrs._jax.tangents import materialized_both_ways
-from jaxtrs._jax.tracing import trace
+from jaxtrs._jax.tracing import trace, zeros_of_type
 from jaxtrs._jax.transformations import derivative_order, is_refusal_to_differentiate
 
 
@@ -64,6 +67,35 @@ def test_a_matrix_from_batches_that_do_not_divide_it(on_host):
         return jax.pure_callback(np.cumsum, v, v) if on_host else jnp.cumsum(v)
 
     np.testing.assert_array_equal(matrix_of(product, jnp.ones(67)), np.triu(np.ones((67, 67))))
+
+
+def test_a_fallback_that_a_batch_shares_is_not_moved_out_of_its_branch():
+    def solve(A, b):
+        return fall_back(b[0] < 0, lambda: jnp.linalg.inv(A) @ b, b)
+
+    A, b = 2 * np.eye(3), np.array([[1.0, 2, 4], [-2, 2, 4]])
+    program = jax.jit(jax.vmap(solve, (None, 0))).lower(A, b).compile()
+    np.testing.assert_array_equal(program(A, b), [[1, 2, 4], [-1, 1, 2]])
+    branches, entry = program.as_text().split("\nENTRY")
+    assert "getrf" in branches and "getrf" not in entry
+
+
+@pytest.mark.parametrize("axes", [[(0, None), (None, 0)], [(None, 0), (0, None)]])
+def test_lapack_is_never_given_a_batch_of_matrices(axes):
+    def solve(A, b):
+        return lapack.lu_solve(lapack.lu_factor(A), b) * lapack.eigh(A)[0][0]
+
+    A, b = np.array([np.eye(3), 2 * np.eye(3)]), np.arange(15.0).reshape(5, 3)
+    program = jax.jit(jax.vmap(jax.vmap(solve, axes[0]), axes[1])).lower(A, b)
+    calls = re.findall(r"custom_call @lapack.*: \(tensor<(\w+)>", program.as_text())
+    assert set(calls) == {"3x3xf64"}
+    found = program.compile()(A, b)
+    np.testing.assert_allclose(np.moveaxis(found, found.shape.index(2), 0), [b, b])
+
+
+def test_zeros_for_a_random_key():
+    key = jax.random.key(0)
+    assert zeros_of_type(jax.typeof(key)).dtype == key.dtype
 
 
 def test_a_constant_cotangent_is_materialized():

@@ -15,7 +15,9 @@ def decay_rate(y, **adjoint):
 
     def misfit(k):
         term = diffrax.ODETerm(lambda t, u, k: -k * u)
-        ends = diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.01, 1.0, k, max_steps=128, **adjoint)
+        ends = diffrax.diffeqsolve(
+            term, diffrax.Heun(), 0, 1, 0.01, 1.0, k, max_steps=128, **adjoint
+        )
         return (ends.ys[0] - y) ** 2 + y**2
 
     return minimize(misfit, 1.0)

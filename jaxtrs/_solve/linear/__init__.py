@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
-from jaxtrs._jax.control import when
+from jaxtrs._jax.fallback import fall_back
 from jaxtrs._jax.sharding import on_mesh
 from jaxtrs._solve.linear import dense, iterative
 from jaxtrs._solve.linear.accuracy import Operator
@@ -43,4 +43,4 @@ def _solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
         return by_factoring()
     v = iterative.solve(times_H, free, b, _PRODUCTS_BEFORE_DENSE * n)
     has_failed = jnp.isnan(vectors.max_abs(v)) & jnp.isfinite(vectors.max_abs(b))
-    return when(has_failed, lambda _: by_factoring(), v)
+    return fall_back(has_failed, by_factoring, v)

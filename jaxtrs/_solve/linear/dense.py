@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxtrs._arrays.vectors import Vector, matmul
 from jaxtrs._jax.barriers import materialized
-from jaxtrs._jax.control import when
+from jaxtrs._jax.fallback import fall_back
 from jaxtrs._jax.kernels import in_kernels
 from jaxtrs._jax.lapack import lu_factor, lu_solve
 from jaxtrs._jax.matrices import matrix_of
@@ -31,8 +31,8 @@ def solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
         return scale * product(materialized(scale * v))
 
     v, is_trusted = in_kernels(partial(_solve_regular, times_A))(A, b)
-    v, is_trusted = when(
-        is_posed & ~is_trusted, lambda _: singular.solve(A, b, times_A), (v, is_trusted)
+    v, is_trusted = fall_back(
+        is_posed & ~is_trusted, lambda: singular.solve(A, b, times_A), (v, is_trusted)
     )
     return unravel(jnp.where(is_posed & is_trusted, scale * v * b_size, jnp.nan))
 

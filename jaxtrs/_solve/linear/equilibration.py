@@ -52,7 +52,9 @@ def equilibrate(times_H: Operator, free: Vector, like: Vector) -> Vector:
             factor = jnp.exp(power * jnp.log(jnp.where(is_needless, largest, size)))
             return jnp.where(free, jnp.where(size > 0, scale * factor, jnp.nan), 0)
 
-        even = jnp.where(is_needless | jnp.isnan(largest), _EVEN_SWEEPS, old.even + jnp.int32(is_even))
+        even = jnp.where(
+            is_needless | jnp.isnan(largest), _EVEN_SWEEPS, old.even + jnp.int32(is_even)
+        )
         return _Sweeps(vectors.each(rescale, free, old.scale, sizes), old.count + 1, even)
 
     def is_unfinished(sweeps: _Sweeps) -> Array:

@@ -12,7 +12,13 @@ from jax import Array, lax
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
-from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, clear_of_rounding, negligible_residual, rounding
+from jaxtrs._solve.linear.accuracy import (
+    LARGEST_ERROR,
+    Operator,
+    clear_of_rounding,
+    negligible_residual,
+    rounding,
+)
 from jaxtrs._solve.linear.conjugate_residuals import conjugate_residuals
 from jaxtrs._solve.linear.equilibration import equilibrate
 from jaxtrs._solve.linear.probes import probe
