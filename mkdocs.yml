@@ -72,6 +72,7 @@ nav:
       - Speed: benchmarks/speed.md
       - Derivatives: benchmarks/derivatives.md
       - CUTEst: benchmarks/cutest.md
+      - Units: benchmarks/units.md
       - Noise: benchmarks/noise.md
       - The paper: benchmarks/paper.md
       - Simulators: benchmarks/distributed.md

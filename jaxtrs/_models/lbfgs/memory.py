@@ -14,7 +14,8 @@ The small matrices are padded to LM in front, where empty pairs are zero vectors
 sit in a ring with one spare slot, which takes a new pair before it is known to stay.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,6 +88,7 @@ class Shortcut(NamedTuple):
     """What a step already knows of its pair, which saves two passes over V."""
 
     Vs: Array  # Vᵀs / ‖s‖
+    is_current: Array  # whether that is about this pair's s
     is_difference: Array  # whether z is the new gradient less the old, so that Vᵀz = u₊ − u
 
 
@@ -150,8 +152,8 @@ def combine(memory: Memory, weights: Array) -> Vector:
     """V · weights."""
     padded = jnp.pad(jnp.where(memory.filled[None], weights, 0), ((0, 0), (0, 1)))
     # The pair in each slot of the ring: the inverse of `Memory.slot`.
-    pairs = np.arange(memory.limit + 1, dtype=np.int32) - memory.oldest
-    pairs = jnp.where(pairs < 0, pairs + memory.limit + 1, pairs)
+    ages = jnp.subtract(np.arange(memory.limit + 1, dtype=np.int32), memory.oldest)
+    pairs = jnp.where(ages < 0, ages + memory.limit + 1, ages)
     return basis.combine(_take(padded, pairs, 1), memory.V)
 
 
@@ -251,7 +253,8 @@ def _make_room(case: Array, memory: Memory) -> Memory:
     """The four cases of Algorithm 4, which differ only in where the pair is to go."""
     # What no case changes goes round the switch, because a branch would copy it.
     around = {name: getattr(memory, name) for name in ("V", "u", "anchor", "anchor_z_norm")}
-    return lax.switch(case, _CASES, memory._replace(**dict.fromkeys(around)))._replace(**around)
+    without: dict[str, Any] = dict.fromkeys(around)
+    return lax.switch(case, _CASES, memory._replace(**without))._replace(**around)
 
 
 def _enter(
@@ -289,13 +292,14 @@ def _products_by_shortcut(
 ) -> Array:
     """[Vᵀs, Vᵀz] for a pair that has just been appended."""
 
-    def directly(_: Array) -> Array:
-        z = basis.read(memory.V, memory.slot(memory.limit - 1))[1]
-        return project(memory, z)[:, :-1]
+    def directly(half: int, _: Array) -> Array:
+        row = basis.read(memory.V, memory.slot(memory.limit - 1))[half]
+        return project(memory, row)[:, :-1]
 
+    Vs = when(is_kept & ~shortcut.is_current, partial(directly, 0), shortcut.Vs[:, 1:])
     Vz = (memory.u[:, :-1] - old_u[:, 1:]) / pair.z_norm
-    Vz = when(is_kept & ~shortcut.is_difference, directly, Vz)
-    older = jnp.where(memory.filled[None, :-1, None], jnp.stack([shortcut.Vs[:, 1:], Vz], -1), 0)
+    Vz = when(is_kept & ~shortcut.is_difference, partial(directly, 1), Vz)
+    older = jnp.where(memory.filled[None, :-1, None], jnp.stack([Vs, Vz], -1), 0)
     own = jnp.where(np.eye(2, dtype=bool), 1, pair.cosine)
     return jnp.concatenate([older, own[:, None]], axis=1)
 
