@@ -22,7 +22,7 @@ from jaxtrs._jax.custom_rules import rules_key
 from jaxtrs._jax.tangents import is_moving, warn_if_read, warn_if_used, zero_tangent
 from jaxtrs._jax.transformations import derivative_order, is_eager_forward_mode
 from jaxtrs._jax.trees import Split, split
-from jaxtrs._solve.derivatives import Motion, Outputs, differentiate
+from jaxtrs._solve.derivatives import Motion, Outputs, differentiate, leaves_at, with_leaves
 from jaxtrs._status import Status
 
 T = TypeVar("T")
@@ -93,14 +93,13 @@ def _tangents(
         return jax.tree.map(zero_tangent, answer), Outputs(None, None, None, None)
     programs = problem.objective.programs
     rules = rules_key([program.jaxpr for program in programs], order)
-    if rules is None:
+    program: Callable[[Any], Any]
+    if rules is None:  # a new function, of which JAX has kept nothing
         program = jax.jit(lambda inputs: derivative_of_minimum(inputs))
     else:
         program = compiled(derivative_of_minimum, (jax.tree.structure(problem), programs, rules))
     found, reasons = program((problem, answer, status, moving))
-    leaves, structure = jax.tree.flatten(answer)
-    filled = (found[i] if i in found else zero_tangent(leaf) for i, leaf in enumerate(leaves))
-    return structure.unflatten(filled), reasons.merge()
+    return with_leaves(jax.tree.map(zero_tangent, answer), found), reasons.merge()
 
 
 def derivative_of_minimum(
@@ -126,16 +125,16 @@ def derivative_of_minimum(
 
 def _motion(problem: _Problem, moving: dict[int, Array]) -> Motion:
     leaves, structure = jax.tree.flatten(problem)
-    places, layout = structure.unflatten(range(len(leaves))), problem.objective.layout
+    places, layout = jax.tree.unflatten(structure, range(len(leaves))), problem.objective.layout
 
     def moving_in(part: Any) -> dict[int, Array]:
         return {i: moving[i] for i in jax.tree.leaves(part) if i in moving}
 
     def tangent(function: Callable[[_Problem], Any], d: dict[int, Array]) -> Any:
         def at(changed: dict[int, Array]) -> Any:
-            return function(structure.unflatten(changed.get(i, a) for i, a in enumerate(leaves)))
+            return function(with_leaves(problem, changed))
 
-        return jax.jvp(at, ({i: leaves[i] for i in d},), (d,))[1] if d else None
+        return jax.jvp(at, (leaves_at(problem, d),), (d,))[1] if d else None
 
     return Motion(
         numbers=moving_in(places.objective),  # its leaves come first, so the indices agree

@@ -88,8 +88,8 @@ def zeros_of_type(kind: Any) -> Any:
 def fingerprint(value: Any) -> Hashable:
     """A key that two jaxprs, or parameters of equations, share only if they give equal values."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        constants = getattr(value, "consts", ())
-        return _operations(getattr(value, "jaxpr", value)), *map(_constant, constants)
+        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+        return _operations(jaxpr), *map(_constant, getattr(value, "consts", ()))
     if isinstance(value, tuple | list):
         return tuple(map(fingerprint, value))
     return Static(value)

@@ -8,7 +8,7 @@ variables as θ changes. So, with H the true Hessian and F the free variables,
 where a pinned variable moves with its bound, or, if the objective does not use it, with x0.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -87,6 +87,17 @@ def differentiate(
     return _times(jnp.where(is_solved, 1, jnp.nan), Outputs(*tangents)), Outputs(*reasons)
 
 
+def leaves_at(tree: Any, indices: Iterable[int]) -> dict[int, Any]:
+    leaves = jax.tree.leaves(tree)
+    return {i: leaves[i] for i in indices}
+
+
+def with_leaves(tree: Any, changed: dict[int, Any]) -> Any:
+    """The tree with some of its leaves, by index, replaced."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, (changed.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+
 def _follow(x: Vector, grad: Vector, box: Box, d_box: Box) -> Vector:
     """How the variables on a bound move."""
 
@@ -108,22 +119,18 @@ def _unused(objective: Any, times_H: Operator, box: Box | None, x: Vector, grad:
 
 def _with_materialized(objective: Any, moving: dict[int, Array]) -> Any:
     """A number that is being differentiated is often a constant of the program, such as zeros."""
-    numbers, structure = jax.tree.flatten(objective)
-    changed = materialized({i: numbers[i] for i in moving})
-    return structure.unflatten(changed.get(i, number) for i, number in enumerate(numbers))
+    return with_leaves(objective, materialized(leaves_at(objective, moving)))
 
 
 def _change(
     objective: Any, output: str, d_numbers: dict[int, Array], x: Vector, dx: Vector | None
 ) -> Any:
     """The change in one output of the objective as its numbers, and perhaps x, move."""
-    numbers, structure = jax.tree.flatten(objective)
 
     def at(changed: dict[int, Array], moved: Vector | None) -> Any:
-        merged = structure.unflatten(changed.get(i, number) for i, number in enumerate(numbers))
-        return getattr(merged, output)(x if moved is None else moved)
+        return getattr(with_leaves(objective, changed), output)(x if moved is None else moved)
 
-    primals = {i: numbers[i] for i in d_numbers}, None if dx is None else x
+    primals = leaves_at(objective, d_numbers), None if dx is None else x
     _, tangent = jax.jvp(at, primals, (d_numbers, materialized_both_ways(dx)))
     return materialized_both_ways(tangent)
 

@@ -1,7 +1,7 @@
 """Solving with the true Hessian, as accurately as a dense solve would, in any units.
 
 Both methods first change the units so that the rows of H are of one size, and both end with an
-estimate of their own error. Where H is singular they give one solution of the many, if there is any.
+estimate of their own error. Where H is singular they give one of the solutions, if there are any.
 """
 
 from functools import partial

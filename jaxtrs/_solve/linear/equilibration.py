@@ -21,7 +21,7 @@ _MOST_SWEEPS = 16  # each about halves the logarithm of the unevenness
 
 class _Sweeps(NamedTuple):
     scale: Vector
-    count: Array
+    done: Array
     even: Array  # how many have found the rows even
 
 
@@ -38,13 +38,13 @@ def equilibrate(times_H: Operator, free: Vector, like: Vector) -> Vector:
         return lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), add_one, vectors.zeros_like(like))
 
     def sweep(old: _Sweeps) -> _Sweeps:
-        sizes = row_sizes(old.scale, old.count)
+        sizes = row_sizes(old.scale, old.done)
         largest = vectors.max_abs(sizes)
         is_even = vectors.every(
             vectors.each(lambda free, size: ~free | (size > largest / _CHANCE_SPREAD), free, sizes)
         )
         # Rows that were even from the start would only be made uneven by the estimates' errors.
-        is_needless = is_even & (old.count == 0)
+        is_needless = is_even & (old.done == 0)
         # Once they are even, shorter and shorter steps average those errors out.
         power = -0.5 / (1 + old.even).astype(largest.dtype)
 
@@ -55,9 +55,9 @@ def equilibrate(times_H: Operator, free: Vector, like: Vector) -> Vector:
         even = jnp.where(
             is_needless | jnp.isnan(largest), _EVEN_SWEEPS, old.even + jnp.int32(is_even)
         )
-        return _Sweeps(vectors.each(rescale, free, old.scale, sizes), old.count + 1, even)
+        return _Sweeps(vectors.each(rescale, free, old.scale, sizes), old.done + 1, even)
 
     def is_unfinished(sweeps: _Sweeps) -> Array:
-        return (sweeps.even < _EVEN_SWEEPS) & (sweeps.count < _MOST_SWEEPS)
+        return (sweeps.even < _EVEN_SWEEPS) & (sweeps.done < _MOST_SWEEPS)
 
     return lax.while_loop(is_unfinished, sweep, _Sweeps(ones, jnp.int32(0), jnp.int32(0))).scale

@@ -15,7 +15,7 @@ def probe(like: Vector, seed: Array | int) -> Vector:
     """Entries of either sign and of sizes from ½ to 1½. `jax.random` takes many times as long."""
     blocks, structure = jax.tree.flatten(like)
     first = jnp.asarray(seed).astype(jnp.uint32) * len(blocks) + 1
-    return structure.unflatten(_block(block, first + i) for i, block in enumerate(blocks))
+    return jax.tree.unflatten(structure, (_block(a, first + i) for i, a in enumerate(blocks)))
 
 
 def _block(like: Array, seed: Array) -> Array:
