@@ -140,8 +140,7 @@ def _operations(jaxpr: Jaxpr) -> Hashable:
     def equation(eqn: JaxprEqn) -> Hashable:
         # Custom derivative rules are wrapped anew at each trace, and do not change the values.
         params = eqn.params["call_jaxpr"] if has_custom_rule(eqn) else sorted(eqn.params.items())
-        settings = eqn.ctx.threefry_partitionable, eqn.ctx.compute_type
-        return eqn.primitive, fingerprint(params), settings, *map(name, (*eqn.invars, *eqn.outvars))
+        return eqn.primitive, fingerprint(params), eqn.ctx, *map(name, (*eqn.invars, *eqn.outvars))
 
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import Primitive
 
 from jaxtrs._jax import lapack
 from jaxtrs._jax.fallback import fall_back
@@ -43,7 +44,7 @@ def test_the_order_of_the_derivative_being_taken(transform, order):
     [
         lambda a: jax.pure_callback(np.sin, a, a),
         lambda a: lax.while_loop(lambda a: a < 2, lambda a: 2 * a, a),
-        lambda a: jnp.nextafter(a, 2.0),
+        lambda a: Primitive("without_rules").bind(a),
         lambda a: jax.ffi.ffi_call("absent", jax.ShapeDtypeStruct((), a.dtype))(a),
     ],
 )
