@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jaxtrs._jax import lapack
 from jaxtrs._jax.fallback import fall_back
 from jaxtrs._jax.matrices import matrix_of
-from jaxtrs._jax.tangents import materialized_both_ways
+from jaxtrs._jax.tangents import materialized_both_ways, warn_if_read
 from jaxtrs._jax.tracing import trace, zeros_of_type
 from jaxtrs._jax.transformations import derivative_order, is_refusal_to_differentiate
 
@@ -92,6 +92,18 @@ def test_lapack_is_never_given_a_batch_of_matrices(axes):
     assert set(calls) == {"3x3xf64"}
     found = program.compile()(A, b)
     np.testing.assert_allclose(np.moveaxis(found, found.shape.index(2), 0), [b, b])
+
+
+def test_an_eager_tangent_warns_only_if_it_is_read():
+    def derivative(index):
+        def member(a):
+            return (warn_if_read("read", 2 * a), 3 * a)[index]
+
+        return jax.jvp(jax.vmap(member), (jnp.ones(2),), (jnp.ones(2),))[1]
+
+    np.testing.assert_array_equal(derivative(1), 3)
+    with pytest.warns(RuntimeWarning, match="read"):
+        np.testing.assert_array_equal(derivative(0), 2)
 
 
 def test_zeros_for_a_random_key():

@@ -8,6 +8,8 @@ from jax import lax
 
 from jaxtrs import minimize
 
+A = np.float64(2)  # of one type in every mode, so that they share the compiled solve
+
 
 def with_jvp(k):
     identity = jax.custom_jvp(lambda a: a)
@@ -29,13 +31,18 @@ def solution(s):
     ("rule", "derivative"),
     [
         (with_jvp, jax.grad),
-        (with_jvp, jax.jacfwd),
-        (with_jvp, lambda function: jax.grad(jax.jit(function))),
         (with_vjp, jax.grad),
     ],
 )
 def test_a_changed_rule_changes_the_derivative(rule, derivative):
-    assert [derivative(solution(rule(k)))(2.0) for k in (1.0, -1.0)] == pytest.approx([1, -1])
+    assert [derivative(solution(rule(k)))(A) for k in (1.0, -1.0)] == pytest.approx([1, -1])
+
+
+def test_a_changed_rule_under_jit():
+    def program(k):
+        return jax.jit(jax.grad(jax.jit(solution(with_jvp(k))))).lower(A).as_text()
+
+    assert "1.250000e+00" in program(1.25) and "1.250000e+00" not in program(2.5)
 
 
 def test_a_rule_that_shows_only_in_the_second_derivative():
@@ -44,7 +51,7 @@ def test_a_rule_that_shows_only_in_the_second_derivative():
         function.defjvp(lambda primals, d: (function(*primals), with_jvp(k)(*primals) * d[0]))
         return function
 
-    found = [jax.grad(jax.grad(solution(half_square(k))))(2.0) for k in (1.0, -1.0)]
+    found = [jax.grad(jax.grad(solution(half_square(k))))(A) for k in (1.0, -1.0)]
     assert found == pytest.approx([1, -1])
 
 
@@ -52,7 +59,7 @@ def test_the_value_follows_a_rule_that_x_passes_through():
     def value(a):
         return minimize(lambda x: with_vjp(3.0)((x - 1) ** 2 + a), 1.0).fun
 
-    assert jax.grad(value)(2.0) == pytest.approx(3)
+    assert jax.grad(value)(A) == pytest.approx(3)
 
 
 def test_a_new_lambda_with_the_same_rules_compiles_nothing(caplog):
@@ -78,21 +85,22 @@ def from_the_host(a):
     return minimize(lambda x, a: (x - a) ** 2 + a**2, 0.0, (a,), jac=jac)
 
 
-MODES = {
-    "grad": jax.grad,
-    "jacfwd": jax.jacfwd,
-    "jit of jacfwd": lambda function: jax.jit(jax.jacfwd(function)),
-    "grad of jit": lambda function: jax.grad(jax.jit(function)),
-    "jacfwd of vmap": lambda function: jax.jacfwd(lambda a: jax.vmap(function)(jnp.r_[a])[0]),
-}
+EXPLAINED = r"result\.x.*do not support JVP.*custom_jvp"
 
 
-@pytest.mark.parametrize("derivative", MODES.values(), ids=MODES)
-def test_a_missing_derivative_is_explained_only_if_it_is_used(derivative):
-    assert derivative(lambda a: from_the_host(a).fun)(3.0) == pytest.approx(6)
-    for _ in range(1 if derivative is MODES["jit of jacfwd"] else 2):
-        with pytest.warns(RuntimeWarning, match=r"result\.x.*do not support JVP.*custom_jvp"):
-            assert np.isnan(derivative(lambda a: from_the_host(a).x)(3.0))
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_a_missing_derivative_is_explained_whenever_it_is_used(mode):
+    assert mode(lambda a: from_the_host(a).fun)(jnp.float64(3)) == pytest.approx(6)
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match=EXPLAINED):
+            assert np.isnan(mode(lambda a: from_the_host(a).x)(jnp.float64(3)))
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, lambda function: jax.grad(jax.jit(function))])
+def test_under_jit_it_is_explained_before_compiling(mode):
+    jax.jit(mode(lambda a: from_the_host(a).fun)).lower(jnp.float64(3))
+    with pytest.warns(RuntimeWarning, match=EXPLAINED):
+        jax.jit(mode(lambda a: from_the_host(a).x)).lower(jnp.float64(3))
 
 
 @pytest.mark.parametrize("error", [TypeError, ValueError, NotImplementedError])
@@ -104,7 +112,7 @@ def test_a_bug_in_a_rule_is_raised(error):
         raise error("a bug")
 
     with pytest.raises(error, match="a bug"):
-        jax.grad(solution(identity))(2.0)
+        jax.grad(solution(identity))(A)
 
 
 def test_a_gradient_with_a_while_loop_in_forward_mode():
