@@ -53,7 +53,7 @@ def _outer_loss(problem: Problem, solver: Any, penalties: Any, data: Any, *toler
 def _tune(name: str, program: Any, exact: np.ndarray, accuracy: float, dtype: str) -> Choice:
     """The loosest tolerances that reach the accuracy, or failing that, those that come nearest."""
     shares = [1] if name in (DEFAULT, OWN) else _LINEAR_TOLERANCES
-    tolerances = [1] if name == DEFAULT else _TOLERANCES[1e4 * accuracy >= _TOLERANCES]
+    tolerances = [1] if name == DEFAULT else _TOLERANCES[1e3 * accuracy >= _TOLERANCES]
 
     def attempt(tol: float, linear_tol: float) -> Choice:
         numbers = jax.device_put(tuple(np.array([tol, linear_tol], dtype)))

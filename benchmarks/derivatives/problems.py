@@ -10,7 +10,7 @@ from jax import Array
 from scipy.sparse.linalg import LinearOperator, cg
 
 _LARGEST_DENSE = 1000  # features; with more, each row has only a few
-_PER_ROW = 10
+_PER_ROW = 3
 _NEWTON_STEPS = 30
 
 
@@ -22,8 +22,8 @@ class Problem(NamedTuple):
 
 
 def logistic(n: int) -> Problem:
-    """Logistic regression, with twice as many rows as features and 200 at least."""
-    rng, rows = np.random.default_rng(0), max(2 * n, 200)
+    """Logistic regression. Dense data have twice as many rows as features, and 200 at least."""
+    rng, rows = np.random.default_rng(0), max(2 * n, 200) if n <= _LARGEST_DENSE else n
     truth = rng.normal(size=n)
 
     def scores(x: Any, features: Any) -> Any:

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import jaxopt
 import lineax
 import optimistix
-from jax import Array
+from jax import Array, lax
 
 import jaxtrs
 
@@ -18,12 +17,17 @@ _LARGEST_DIRECT = 100  # up to here the peers factor H, which is their fastest w
 Inner = Callable[[Array, Array, Any], Array]
 
 
+def _start(penalties: Array) -> Array:
+    """Zeros that are not a constant of the program, so that no first step is done in compiling."""
+    return 0 * lax.stop_gradient(penalties)
+
+
 def jaxtrs_default(inner: Inner, penalties: Array, data: Any, *_: Array) -> Array:
-    return jaxtrs.minimize(inner, jnp.zeros_like(penalties), (penalties, data)).x
+    return jaxtrs.minimize(inner, _start(penalties), (penalties, data)).x
 
 
 def jaxtrs_with_gtol(inner: Inner, penalties: Array, data: Any, tol: Array, _: Array) -> Array:
-    return jaxtrs.minimize(inner, jnp.zeros_like(penalties), (penalties, data), gtol=tol).x
+    return jaxtrs.minimize(inner, _start(penalties), (penalties, data), gtol=tol).x
 
 
 def with_optimistix(inner: Inner, penalties: Array, data: Any, tol: Any, linear_tol: Any) -> Array:
@@ -32,7 +36,7 @@ def with_optimistix(inner: Inner, penalties: Array, data: Any, tol: Any, linear_
     return optimistix.minimise(
         lambda x, args: inner(x, *args),
         optimistix.LBFGS(tol, tol),
-        jnp.zeros_like(penalties),
+        _start(penalties),
         (penalties, data),
         max_steps=_MOST_STEPS,
         adjoint=optimistix.ImplicitAdjoint(linear),
@@ -52,7 +56,7 @@ def with_jaxopt(inner: Inner, penalties: Array, data: Any, tol: Any, linear_tol:
         implicit_diff_solve=linear,
         stop_if_linesearch_fails=True,
     )
-    return solver.run(jnp.zeros_like(penalties), penalties, data).params
+    return solver.run(_start(penalties), penalties, data).params
 
 
 DEFAULT, OWN = "jaxtrs, defaults", "jaxtrs"
