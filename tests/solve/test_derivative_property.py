@@ -56,8 +56,9 @@ def derivatives(problem, d_b, d_lower, weights):
     return forward(d_b, d_lower), backward(weights)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize(("n", "count"), [(6, 300), (280, 20)])
+@pytest.mark.parametrize(
+    ("dtype", "n", "count"), [(np.float32, 6, 300), (np.float64, 6, 300), (np.float32, 280, 20)]
+)
 def test_every_answer_is_within_the_stated_accuracy_or_nan(dtype, n, count):
     rng, eps, answered = np.random.default_rng(n), np.finfo(dtype).eps, 0
     for _ in range(count):

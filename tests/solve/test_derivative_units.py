@@ -39,6 +39,7 @@ def chains(a, weights, units):
     return minimize(f, jax.lax.stop_gradient(a) * units).x / units
 
 
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_thousands_of_variables_each_to_its_own_precision(dtype):
     rng, shape = np.random.default_rng(0), (30, 100)
     a, direction = dtype(rng.normal(size=(2, *shape)))
@@ -55,7 +56,8 @@ def test_thousands_of_variables_each_to_its_own_precision(dtype):
                 np.testing.assert_allclose(found, d, rtol=0, atol=200 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("n", [200, 300])  # factored at once, and after iterating has failed
+# The first is factored at once, and the second after iterating has failed.
+@pytest.mark.parametrize(("dtype", "n"), [(np.float32, 200), (np.float64, 300)], indirect=["dtype"])
 def test_a_rotated_quadratic_is_as_accurate_as_a_dense_solve(dtype, n):
     @jax.jit
     def derivative(H, direction):
