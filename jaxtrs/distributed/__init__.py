@@ -1,10 +1,10 @@
 """Derivative-free optimization of simulators, by search threads that share every simulation."""
 
-from jaxtrs.distributed._minimize import least_squares, minimize
-from jaxtrs.distributed._pareto import pareto
+from jaxtrs.distributed._api.minimize import least_squares, minimize
+from jaxtrs.distributed._api.pareto import pareto
+from jaxtrs.distributed._api.rml import rml
 from jaxtrs.distributed._result import Front, Posterior, Result, Simulations, ThreadResult
-from jaxtrs.distributed._rml import rml
-from jaxtrs.distributed._store import read_store
+from jaxtrs.distributed._store.store import read_store
 
 __all__ = [
     "Front",

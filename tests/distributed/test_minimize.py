@@ -9,7 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxtrs import distributed
-from jaxtrs.distributed import _kernels
+from jaxtrs.distributed._surrogate import kernels
 from tests.distributed.executors import Inline
 
 SQUARE = {"lower": [-2, -2], "upper": [2, 2]}
@@ -90,15 +90,15 @@ def test_restarts_find_a_minimum_that_no_start_leads_to():
 
 def test_the_default_method_amends_the_memory_and_solves_by_mil(monkeypatch):
     amended, steps = [], []
-    amend, mil = _kernels.amend, _kernels.mil
+    amend, mil = kernels.amend, kernels.mil
 
     def spy(memory, *args):
         after = amend(memory, *args)
         amended.append(not np.allclose(after.P, memory.P))
         return after
 
-    monkeypatch.setattr(_kernels, "amend", spy)
-    monkeypatch.setattr(_kernels, "mil", lambda *args: steps.append(1) or mil(*args))
+    monkeypatch.setattr(kernels, "amend", spy)
+    monkeypatch.setattr(kernels, "mil", lambda *args: steps.append(1) or mil(*args))
     distributed.minimize(scipy.optimize.rosen, [-1.2, 1], executor=Inline())
     assert any(amended) and steps
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxtrs.distributed._fit import Surrogate
-from jaxtrs.distributed._hessians import BFGS, SR1, GaussNewton, LimitedMemory
-from jaxtrs.distributed._indefinite import solve_indefinite
-from jaxtrs.distributed._step import feasible_step, reduction
+from jaxtrs.distributed._surrogate.fit import Surrogate
+from jaxtrs.distributed._surrogate.hessians import BFGS, SR1, GaussNewton, LimitedMemory
+from jaxtrs.distributed._surrogate.indefinite import solve_indefinite
+from jaxtrs.distributed._surrogate.step import feasible_step, reduction
 
 N = 5
 

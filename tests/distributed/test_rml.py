@@ -4,7 +4,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from jaxtrs import distributed
-from jaxtrs.distributed._gaussian import Covariance
+from jaxtrs.distributed._problem.gaussian import Covariance
 from tests.distributed.executors import Inline
 
 G = np.array([[1.0, 2.0, 0.0], [0.5, -1.0, 1.0]])

@@ -4,11 +4,11 @@ import sys
 from concurrent.futures import Executor
 from typing import Any
 
-from jaxtrs.distributed._running._dask import DaskRunner
-from jaxtrs.distributed._running._executor import ExecutorRunner
-from jaxtrs.distributed._running._pool import LocalPool
-from jaxtrs.distributed._running._runner import Runner, RunnerBroken
-from jaxtrs.distributed._running._worker import Outcome, Simulator
+from jaxtrs.distributed._running.dask import DaskRunner
+from jaxtrs.distributed._running.executor import ExecutorRunner
+from jaxtrs.distributed._running.pool import LocalPool
+from jaxtrs.distributed._running.runner import Runner, RunnerBroken
+from jaxtrs.distributed._running.worker import Outcome, Simulator
 
 __all__ = ["LocalPool", "Outcome", "Runner", "RunnerBroken", "Simulator", "make_runner"]
 

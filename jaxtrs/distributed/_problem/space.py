@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from jaxtrs.distributed._checks import (
+from jaxtrs.distributed._problem.checks import (
     MAX_THREADS,
     MAX_VARIABLES,
     count,

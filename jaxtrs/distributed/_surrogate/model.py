@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxtrs.distributed._fit import Surrogate
-from jaxtrs.distributed._hessians import Hessian
-from jaxtrs.distributed._objectives import Objective
-from jaxtrs.distributed._step import pressed
-from jaxtrs.distributed._training import TrainingSet
+from jaxtrs.distributed._problem.objectives import Objective
+from jaxtrs.distributed._surrogate.fit import Surrogate
+from jaxtrs.distributed._surrogate.hessians import Hessian
+from jaxtrs.distributed._surrogate.step import pressed
+from jaxtrs.distributed._surrogate.training import TrainingSet
 
 _TRUST = 0.2  # a gradient with a smaller relative error needs no more samples
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxtrs._checks import check_choice
-from jaxtrs.distributed import _kernels
-from jaxtrs.distributed._checks import count
-from jaxtrs.distributed._indefinite import solve_indefinite
+from jaxtrs.distributed._problem.checks import count
+from jaxtrs.distributed._surrogate import kernels
+from jaxtrs.distributed._surrogate.indefinite import solve_indefinite
 
 _ANGLE = 1e-8  # a pair is skipped if its update would divide by a smaller cosine
 
@@ -41,23 +41,23 @@ class LimitedMemory(Hessian):
 
     def __init__(self, n: int, limit: int) -> None:
         self._n, self._width = n, n + -n % 64
-        self._memory = _kernels.empty(self._width, limit)
+        self._memory = kernels.empty(self._width, limit)
 
     def observe(self, g: np.ndarray, jacobian: np.ndarray, radius: float) -> None:
         self._g, self._first_alpha = self._pad(g), _first_alpha(g, radius)
 
     def learn(self, s: np.ndarray, z: np.ndarray, moved: bool) -> None:
         z = _softened(self, s, z) if moved else z
-        self._memory = _kernels.update(self._memory, self._pad(s), self._pad(z), self._g, moved)
+        self._memory = kernels.update(self._memory, self._pad(s), self._pad(z), self._g, moved)
 
     def amend(self, change: np.ndarray) -> None:
-        self._memory = _kernels.amend(self._memory, self._pad(change), self._g)
+        self._memory = kernels.amend(self._memory, self._pad(change), self._g)
 
     def times(self, v: np.ndarray) -> np.ndarray:
-        return np.asarray(_kernels.times(self._memory, self._first_alpha, self._pad(v)))[: self._n]
+        return np.asarray(kernels.times(self._memory, self._first_alpha, self._pad(v)))[: self._n]
 
     def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
-        step = _kernels.mil(self._memory, self._first_alpha, self._pad(g), self._pad(free), radius)
+        step = kernels.mil(self._memory, self._first_alpha, self._pad(g), self._pad(free), radius)
         return np.asarray(step)[: self._n]
 
     def _pad(self, v: np.ndarray) -> np.ndarray:
@@ -149,7 +149,7 @@ class GaussNewton(Hessian):
 
     def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
         if isinstance(self._prior, int) and self._prior == 1:
-            return np.asarray(_kernels.gauss_newton(self._J * free, g / 2, radius))
+            return np.asarray(kernels.gauss_newton(self._J * free, g / 2, radius))
         return _solve_semidefinite(self._J.T @ self._J + self._prior, g / 2, free, radius)
 
 
@@ -171,7 +171,7 @@ def _solve_semidefinite(
     """By DNR, with just enough on the diagonal for a Cholesky factor to exist."""
     ridge = 1e-12 * (np.abs(np.diag(H)) + _first_alpha(g, radius))
     H = np.where(np.outer(free, free), H, 0) + np.diag(ridge)
-    step = np.asarray(_kernels.dnr(H, g, radius))
+    step = np.asarray(kernels.dnr(H, g, radius))
     # Many updates can leave a matrix indefinite by rounding.
     return step if np.isfinite(step).all() else _solve_any(H, g, free, radius)
 

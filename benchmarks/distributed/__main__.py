@@ -10,21 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import distributed_accuracy, distributed_timing
-from benchmarks.distributed_minima import score
-from benchmarks.distributed_problems import PROBLEMS
+from benchmarks.distributed import accuracy, timing
+from benchmarks.distributed.minima import score
+from benchmarks.distributed.problems import PROBLEMS
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parent.parent / "results"
 # Each peer, with the methods that see what it sees.
 CONTESTS = {
     "dfols": ("gauss-newton", "gauss-newton/no restarts"),
     "cobyqa": ("lbfgs", "lbfgs/no restarts"),
 }
 MEASURES = {
-    "posterior": distributed_accuracy.posterior,
-    "fronts": distributed_accuracy.fronts,
-    "overhead": distributed_timing.overhead,
-    "workers": distributed_timing.workers,
+    "posterior": accuracy.posterior,
+    "fronts": accuracy.fronts,
+    "overhead": timing.overhead,
+    "workers": timing.workers,
 }
 
 

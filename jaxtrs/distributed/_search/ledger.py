@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxtrs.distributed._result import Ending, Simulations, commonest_shape, failure
 from jaxtrs.distributed._running import LocalPool, Outcome, Runner, RunnerBroken
-from jaxtrs.distributed._store import Row, Store
-from jaxtrs.distributed._training import TrainingSet
+from jaxtrs.distributed._store.store import Row, Store
+from jaxtrs.distributed._surrogate.training import TrainingSet
 
 _log = logging.getLogger("jaxtrs.distributed")
 

@@ -7,15 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtrs.distributed import _checks
-from jaxtrs.distributed._engine import Engine
-from jaxtrs.distributed._hessians import GaussNewton, Hessian, quasi_newton
-from jaxtrs.distributed._objectives import Differentiated, Function, Objective, Output, SumOfSquares
-from jaxtrs.distributed._options import Options
-from jaxtrs.distributed._restarts import restart_points
+from jaxtrs.distributed._problem import checks
+from jaxtrs.distributed._problem.objectives import (
+    Differentiated,
+    Function,
+    Objective,
+    Output,
+    SumOfSquares,
+)
+from jaxtrs.distributed._problem.options import Options
+from jaxtrs.distributed._problem.space import Space, read_starts
 from jaxtrs.distributed._result import Ending, Result
 from jaxtrs.distributed._running import Simulator
-from jaxtrs.distributed._space import Space, read_starts
+from jaxtrs.distributed._search.engine import Engine
+from jaxtrs.distributed._search.restarts import restart_points
+from jaxtrs.distributed._surrogate.hessians import GaussNewton, Hessian, quasi_newton
 
 
 def minimize(
@@ -133,7 +139,7 @@ def least_squares(
 def _restart_count(restarts: int | None, starts: np.ndarray) -> int:
     if restarts is None:
         return len(starts) // 2
-    return _checks.threads("restarts", restarts, starts.shape[1], least=0)
+    return checks.threads("restarts", restarts, starts.shape[1], least=0)
 
 
 def _find_minima(

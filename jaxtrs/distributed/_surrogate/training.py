@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxtrs.distributed._space import Space
+from jaxtrs.distributed._problem.space import Space
 
 
 class TrainingSet:

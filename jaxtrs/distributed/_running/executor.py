@@ -13,8 +13,8 @@ from concurrent.futures import (
 
 import numpy as np
 
-from jaxtrs.distributed._running._runner import Finished, RunnerBroken
-from jaxtrs.distributed._running._worker import Outcome, Simulator, attempt_within, timed_out
+from jaxtrs.distributed._running.runner import Finished, RunnerBroken
+from jaxtrs.distributed._running.worker import Outcome, Simulator, attempt_within, timed_out
 
 _GRACE = 30.0  # seconds for a worker to start and do its imports
 

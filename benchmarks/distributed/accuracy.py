@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi2
 
-from benchmarks.distributed_minima import Inline
+from benchmarks.distributed.minima import Inline
 from jaxtrs import distributed
 
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from jaxtrs.distributed._running._worker import Outcome
+from jaxtrs.distributed._running.worker import Outcome
 
 # Yields the outcomes that have come in since it last did, by the row of their point.
 Finished = Generator[dict[int, Outcome], None, None]

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from jaxtrs.distributed._checks import count, positive
+from jaxtrs.distributed._problem.checks import count, positive
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtrs.distributed import _checks
-from jaxtrs.distributed._engine import Engine
-from jaxtrs.distributed._gaussian import Covariance
-from jaxtrs.distributed._hessians import GaussNewton
-from jaxtrs.distributed._objectives import Misfit
-from jaxtrs.distributed._options import Options
+from jaxtrs.distributed._problem import checks
+from jaxtrs.distributed._problem.gaussian import Covariance
+from jaxtrs.distributed._problem.objectives import Misfit
+from jaxtrs.distributed._problem.options import Options
+from jaxtrs.distributed._problem.space import Box, Space
 from jaxtrs.distributed._result import Ending, Posterior
 from jaxtrs.distributed._running import Simulator
-from jaxtrs.distributed._space import Box, Space
+from jaxtrs.distributed._search.engine import Engine
+from jaxtrs.distributed._surrogate.hessians import GaussNewton
 
 
 def rml(
@@ -69,9 +69,9 @@ def rml(
         array([3., 3., 3., 3., 3.])
     """
     options = Options(radius, xtol, executor, workers, store, label, timeout, max_simulations, seed)
-    mean, observed = _checks.vector("prior_mean", prior_mean), _checks.vector("data", data)
+    mean, observed = checks.vector("prior_mean", prior_mean), checks.vector("data", data)
     box = Box(len(mean), lower, upper, integers)
-    samples = _checks.threads("samples", samples, len(mean))
+    samples = checks.threads("samples", samples, len(mean))
     prior = Covariance("prior_cov", prior_cov, len(mean))
     noise = Covariance("data_cov", data_cov, len(observed))
     # One stream each, so that asking for more samples leaves the first ones' draws as they were.

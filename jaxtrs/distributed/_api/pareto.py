@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtrs.distributed import _checks
-from jaxtrs.distributed._engine import Engine, arithmetic
-from jaxtrs.distributed._hessians import Hessian, quasi_newton
-from jaxtrs.distributed._objectives import Differentiated, Function, Objective
-from jaxtrs.distributed._options import Options
+from jaxtrs.distributed._problem import checks
+from jaxtrs.distributed._problem.objectives import Differentiated, Function, Objective
+from jaxtrs.distributed._problem.options import Options
+from jaxtrs.distributed._problem.space import Space, read_starts
 from jaxtrs.distributed._result import Ending, Front
 from jaxtrs.distributed._running import Simulator
-from jaxtrs.distributed._space import Space, read_starts
-from jaxtrs.distributed._thread import Thread
+from jaxtrs.distributed._search.engine import Engine, arithmetic
+from jaxtrs.distributed._search.thread import Thread
+from jaxtrs.distributed._surrogate.hessians import Hessian, quasi_newton
 
 _ROUNDING = 0.02  # the width of the corner, where the front is 1 wide
 _TIE_BREAK = 1e-4  # the weight of the other objective at an end, where one alone may not decide
@@ -76,7 +76,7 @@ def pareto(
     box, points = read_starts(starts, lower, upper, integers, seed)
     space = Space.around(box, points, scale)
     tradeoffs = max(len(points), 10) if tradeoffs is None else tradeoffs
-    tradeoffs = _checks.threads("tradeoffs", tradeoffs, len(box.lower), least=2)
+    tradeoffs = checks.threads("tradeoffs", tradeoffs, len(box.lower), least=2)
     make_hessian = quasi_newton(hessian, memory, space.size)
     options = Options(radius, xtol, executor, workers, store, label, timeout, max_simulations, seed)
     with Engine(simulate, space, options, progress) as engine:

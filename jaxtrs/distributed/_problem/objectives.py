@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrs.distributed import _checks
-from jaxtrs.distributed._gaussian import Covariance
+from jaxtrs.distributed._problem import checks
+from jaxtrs.distributed._problem.gaussian import Covariance
 
 Function = Callable[[Any, Any], Any]  # F(x, y), written in JAX
 
@@ -61,7 +61,7 @@ class Differentiated:
     """A user's F, differentiated by JAX. Use it with float64 enabled."""
 
     def __init__(self, name: str, function: Function) -> None:
-        _checks.function(name, function)
+        checks.function(name, function)
 
         def scalar(x: Array, y: Array) -> Array:
             try:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxtrs.distributed._hessians import Hessian
+from jaxtrs.distributed._surrogate.hessians import Hessian
 
 
 def reduction(hessian: Hessian, gradient: np.ndarray, step: np.ndarray) -> float:

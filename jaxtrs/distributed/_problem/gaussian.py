@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from jaxtrs.distributed._checks import floats
+from jaxtrs.distributed._problem.checks import floats
 
 
 class Covariance:

@@ -10,18 +10,18 @@ import jax
 import numpy as np
 
 from jaxtrs._optional import require
-from jaxtrs.distributed import _checks
-from jaxtrs.distributed._hessians import Hessian
-from jaxtrs.distributed._ledger import Ledger
-from jaxtrs.distributed._objectives import Objective
-from jaxtrs.distributed._options import Options
-from jaxtrs.distributed._progress import Progress
+from jaxtrs.distributed._problem import checks
+from jaxtrs.distributed._problem.objectives import Objective
+from jaxtrs.distributed._problem.options import Options
+from jaxtrs.distributed._problem.space import Space
 from jaxtrs.distributed._result import Ending, ThreadResult
 from jaxtrs.distributed._running import LocalPool, Simulator, make_runner
-from jaxtrs.distributed._space import Space
-from jaxtrs.distributed._store import Store
-from jaxtrs.distributed._thread import Settings, Thread
-from jaxtrs.distributed._training import TrainingSet
+from jaxtrs.distributed._search.ledger import Ledger
+from jaxtrs.distributed._search.progress import Progress
+from jaxtrs.distributed._search.thread import Settings, Thread
+from jaxtrs.distributed._store.store import Store
+from jaxtrs.distributed._surrogate.hessians import Hessian
+from jaxtrs.distributed._surrogate.training import TrainingSet
 
 
 class Engine:
@@ -35,7 +35,7 @@ class Engine:
         progress: bool,
         shape: tuple[int, ...] | None = None,
     ) -> None:
-        _checks.function("simulate", simulate)
+        checks.function("simulate", simulate)
         self._options, self._seeds = options, np.random.SeedSequence(options.seed)
         self.training = TrainingSet(space)
         self._threads: list[Thread] = []

@@ -18,9 +18,9 @@ import jax
 import numpy as np
 
 from jaxtrs._optional import require
-from jaxtrs.distributed._running import _worker
-from jaxtrs.distributed._running._runner import Finished
-from jaxtrs.distributed._running._worker import Outcome, Simulator
+from jaxtrs.distributed._running import worker
+from jaxtrs.distributed._running.runner import Finished
+from jaxtrs.distributed._running.worker import Outcome, Simulator
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -31,11 +31,11 @@ class _Process:
     def __init__(self, pickled_simulator: bytes, environment: dict[str, str]) -> None:
         self._executor = require("loky", "distributed").ProcessPoolExecutor(
             max_workers=1,
-            initializer=_worker.start,
+            initializer=worker.start,
             initargs=(pickled_simulator, os.getpid()),
             env=environment,
         )
-        self.future: Future[Any] = self._executor.submit(_worker.load)
+        self.future: Future[Any] = self._executor.submit(worker.load)
         self.pid: int | None = None
         self.row: int | None = None
         self.deadline = math.inf
@@ -45,7 +45,7 @@ class _Process:
         return self.pid is not None and self.row is None
 
     def begin(self, row: int, x: np.ndarray, timeout: float) -> None:
-        self.future = self._executor.submit(_worker.attempt_loaded, x)
+        self.future = self._executor.submit(worker.attempt_loaded, x)
         self.row, self.deadline = row, time.monotonic() + timeout
 
     def stop(self) -> None:
@@ -62,7 +62,7 @@ class LocalPool:
     def __init__(self, simulate: Simulator, workers: int | None, timeout: float | None) -> None:
         cores = require("loky", "distributed").cpu_count()
         cloudpickle = require("cloudpickle", "distributed")
-        cloudpickle.register_pickle_by_value(_worker)
+        cloudpickle.register_pickle_by_value(worker)
         try:
             self._pickled_simulator = cloudpickle.dumps(simulate)
         except Exception as error:
@@ -114,7 +114,7 @@ class LocalPool:
     def _outcome(self, process: _Process) -> Outcome:
         if not process.future.done():
             self._discard(process)
-            return _worker.timed_out(self._timeout, "killed")
+            return worker.timed_out(self._timeout, "killed")
         if (error := process.future.exception()) is None:
             return process.future.result()
         self._discard(process)

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from jaxtrs._optional import require
-from jaxtrs.distributed._running._runner import Finished, RunnerBroken
-from jaxtrs.distributed._running._worker import Outcome, Simulator, attempt_within
+from jaxtrs.distributed._running.runner import Finished, RunnerBroken
+from jaxtrs.distributed._running.worker import Outcome, Simulator, attempt_within
 
 _BEGUN = "its worker died"  # the outcome, unless the task lives to replace it
 

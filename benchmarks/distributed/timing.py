@@ -9,10 +9,10 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.distributed_minima import Inline
+from benchmarks.distributed.minima import Inline
 from jaxtrs import distributed
-from jaxtrs.distributed._ledger import Ledger
-from jaxtrs.distributed._store import Store
+from jaxtrs.distributed._search.ledger import Ledger
+from jaxtrs.distributed._store.store import Store
 
 
 class _Enough(Exception):

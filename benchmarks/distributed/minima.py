@@ -8,7 +8,7 @@ import dfols
 import numpy as np
 import scipy.optimize
 
-from benchmarks.distributed_problems import Problem
+from benchmarks.distributed.problems import Problem
 from jaxtrs import distributed
 
 # As fractions of the box's width. The first is jaxtrs's own; the last is ten times its default,

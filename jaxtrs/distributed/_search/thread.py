@@ -5,13 +5,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxtrs.distributed._hessians import Hessian
-from jaxtrs.distributed._model import Model, NoGradient
-from jaxtrs.distributed._objectives import Objective
+from jaxtrs.distributed._problem.objectives import Objective
 from jaxtrs.distributed._result import Ending
-from jaxtrs.distributed._sampling import missing_steps
-from jaxtrs.distributed._step import feasible_step, reduction
-from jaxtrs.distributed._training import TrainingSet
+from jaxtrs.distributed._surrogate.hessians import Hessian
+from jaxtrs.distributed._surrogate.model import Model, NoGradient
+from jaxtrs.distributed._surrogate.sampling import missing_steps
+from jaxtrs.distributed._surrogate.step import feasible_step, reduction
+from jaxtrs.distributed._surrogate.training import TrainingSet
 
 T = TypeVar("T")
 # Yields the points that it needs, and goes on once they are in the training set.

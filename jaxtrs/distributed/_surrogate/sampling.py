@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxtrs.distributed._fit import variance
-from jaxtrs.distributed._step import snap
+from jaxtrs.distributed._surrogate.fit import variance
+from jaxtrs.distributed._surrogate.step import snap
 
 _LENGTH = 0.5  # of a sampling step
 

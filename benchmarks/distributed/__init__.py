@@ -1,0 +1,1 @@
+"""Benchmarks of jaxtrs.distributed. docs/benchmarks/distributed.md has the method and figures."""

@@ -1,0 +1,1 @@
+"""The user's problem, checked: its variables, objectives, covariances and options."""

@@ -1,0 +1,1 @@
+"""What a thread infers from the shared simulations: fits, Hessians, steps and samples."""
