@@ -4,7 +4,7 @@ from jaxtrs.distributed._api.minimize import least_squares, minimize
 from jaxtrs.distributed._api.pareto import pareto
 from jaxtrs.distributed._api.rml import rml
 from jaxtrs.distributed._result import Front, Posterior, Result, Simulations, ThreadResult
-from jaxtrs.distributed._store.store import read_store
+from jaxtrs.distributed._store import read_store
 
 __all__ = [
     "Front",

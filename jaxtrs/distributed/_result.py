@@ -22,6 +22,7 @@ class Ending(enum.StrEnum):
     STALLED = enum.auto()
     BUDGET = enum.auto()
     EXECUTOR = enum.auto()
+    FLAT = enum.auto()
 
     @property
     def message(self) -> str:
@@ -38,6 +39,7 @@ _MESSAGES = {
     Ending.STALLED: "It took very many steps without converging; is the objective smooth?",
     Ending.BUDGET: "max_simulations was reached; raise it, and with a store the search resumes.",
     Ending.EXECUTOR: "The executor stopped working; with a store, the same call resumes.",
+    Ending.FLAT: "The objective is flat around its start; try other starts, or a larger scale.",
 }
 
 
@@ -93,7 +95,7 @@ class ThreadResult:
         y: The simulator's output there.
         fun: Its objective there. Both are NaN if no simulation of the thread succeeded.
         status: "converged", "merged", "blocked", "no_start", "no_gradient", "diverged",
-            "stalled", "budget" or "executor".
+            "stalled", "flat", "budget" or "executor".
         merged_into: The index of the thread that it met, or None.
     """
 
@@ -119,7 +121,7 @@ class Search:
         nsim: The simulations that the search asked for, failed and reused ones included.
         nfailed: Those of them that failed.
         nreused: Those of them that were read from the store.
-        rounds: The batches in which they were run.
+        rounds: The batches in which they were run. Without rounds, the longest chain of them.
         threads: For each thread, where it ended and why.
         simulations: The `nsim` points with their outputs, or the reasons why they failed.
     """

@@ -1,54 +1,36 @@
-"""The Pareto front of two objectives.
+"""The Pareto front of two objectives: `pareto`."""
 
-First the threads find the front's two ends. With each objective then scaled to run from 0 to 1
-between them, the thread for the trade-off t minimises max(F₁ − t, F₂ − (1 − t)). Unlike a weighted
-sum, this Chebyshev form reaches the parts of a front that are not convex. Its corner is rounded
-off by a log-sum-exp, which still rises with both objectives, so its minima are on the front.
-"""
+from collections.abc import Sequence
+from typing import Unpack
 
-import os
-from collections.abc import Callable, Sequence
-from typing import Any
-
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrs.distributed._problem import checks
-from jaxtrs.distributed._problem.objectives import Differentiated, Function, Objective
-from jaxtrs.distributed._problem.options import Options
-from jaxtrs.distributed._problem.space import Space, read_starts
-from jaxtrs.distributed._result import Ending, Front
+from jaxtrs.distributed._problem.box import read_starts
+from jaxtrs.distributed._problem.objectives import Differentiated, Function
+from jaxtrs.distributed._problem.options import Options, Shared, show_shared
+from jaxtrs.distributed._problem.space import Space
+from jaxtrs.distributed._result import Front
 from jaxtrs.distributed._running import Simulator
-from jaxtrs.distributed._search.engine import Engine, arithmetic
-from jaxtrs.distributed._search.thread import Thread
-from jaxtrs.distributed._surrogate.hessians import Hessian, quasi_newton
-
-_ROUNDING = 0.02  # the width of the corner, where the front is 1 wide
-_TIE_BREAK = 1e-4  # the weight of the other objective at an end, where one alone may not decide
+from jaxtrs.distributed._search.engine import Engine
+from jaxtrs.distributed._search.front import FrontSearch
+from jaxtrs.distributed._search.scaling import settle_scale
+from jaxtrs.distributed._surrogate.hessians import quasi_newton
 
 
+@show_shared
 def pareto(
     simulate: Simulator,
     starts: ArrayLike,
     *,
     objectives: Sequence[Function],
     tradeoffs: int | None = None,
-    lower: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
-    integers: ArrayLike | None = None,
     scale: ArrayLike | None = None,
     hessian: str = "lbfgs",
     memory: int = 20,
     radius: float = 0.1,
     xtol: float = 1e-5,
-    executor: Any = None,
-    workers: int | None = None,
-    store: str | os.PathLike[str] | None = None,
-    label: str | None = None,
-    timeout: float | None = None,
-    max_simulations: int | None = None,
-    seed: int = 0,
-    progress: bool = False,
+    **shared: Unpack[Shared],
 ) -> Front:
     """Find points at which neither of two objectives can fall unless the other rises.
 
@@ -73,123 +55,14 @@ def pareto(
     if not isinstance(objectives, Sequence) or len(objectives) != 2:
         raise ValueError(f"`objectives` must be two functions F(x, y), got {objectives!r}.")
     pair = [Differentiated(f"objectives[{i}]", F) for i, F in enumerate(objectives)]
-    box, points = read_starts(starts, lower, upper, integers, seed)
+    options = Options.of("pareto", radius, xtol, shared)
+    box, points = read_starts(starts, options)
     space = Space.around(box, points, scale)
     tradeoffs = max(len(points), 10) if tradeoffs is None else tradeoffs
     tradeoffs = checks.threads("tradeoffs", tradeoffs, len(box.lower), least=2)
     make_hessian = quasi_newton(hessian, memory, space.size)
-    options = Options(radius, xtol, executor, workers, store, label, timeout, max_simulations, seed)
-    with Engine(simulate, space, options, progress) as engine:
-        search = _Search(engine, pair, make_hessian)
+    with Engine(simulate, space, options, make_hessian) as engine:
+        settle_scale(engine, points)
+        search = FrontSearch(engine, pair)
         ends = search.find_ends(points)
         return search.front([*ends, *search.fill_in(ends, tradeoffs)])
-
-
-class _Blend:
-    """A rising function of the two objectives. Subclasses give it, and its gradient."""
-
-    def __init__(self, pair: Sequence[Objective], origin: np.ndarray, unit: np.ndarray) -> None:
-        self._pair, self._origin, self._unit = pair, origin, unit
-
-    def _blend(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return scaled.sum(axis=-1), np.ones(2)
-
-    def of(self, values: np.ndarray) -> np.ndarray:
-        """For rows of the two objectives."""
-        return self._blend((values - self._origin) / self._unit)[0]
-
-    def value(self, x: np.ndarray, y: np.ndarray) -> float:
-        return float(self.of(_both(self._pair, x, y)))
-
-    def partials(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights = self._blend((_both(self._pair, x, y) - self._origin) / self._unit)[1] / self._unit
-        in_x, in_y = zip(*(F.partials(x, y) for F in self._pair), strict=True)
-        return weights @ np.array(in_x), weights @ np.array(in_y)
-
-
-class _Chebyshev(_Blend):
-    def _blend(self, scaled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value = _ROUNDING * np.logaddexp.reduce(scaled / _ROUNDING, axis=-1)
-        return value, np.exp((scaled - value[..., None]) / _ROUNDING)
-
-
-class _Search:
-    def __init__(
-        self, engine: Engine, pair: Sequence[Objective], make_hessian: Callable[[], Hessian]
-    ) -> None:
-        self._engine, self._pair, self._make_hessian = engine, pair, make_hessian
-        self._known = np.empty((0, 2))
-
-    def _values(self) -> np.ndarray:
-        """Both objectives for every simulation; NaN unless both are finite."""
-        training = self._engine.training
-        fresh = np.full((len(training) - len(self._known), 2), np.nan)
-        with arithmetic():
-            for row, number in enumerate(range(len(self._known), len(training))):
-                if training.y[number] is not None:
-                    fresh[row] = _both(self._pair, *training.simulation(number))
-        fresh[~np.isfinite(fresh).all(axis=1)] = np.nan
-        self._known = np.vstack([self._known, fresh])
-        return self._known
-
-    def find_ends(self, starts: np.ndarray) -> list[Thread]:
-        """The best thread for each objective. The starts take turns between the two."""
-        engine = self._engine
-        starts = np.repeat(starts, 2, axis=0) if len(starts) < 4 else starts
-        engine.simulate(list(starts))
-        values = self._values()
-        unit = _unit(values[~np.isnan(values[:, 0])])
-        aims = [
-            _Blend(self._pair, np.zeros(2), unit / weights)
-            for weights in ([1, _TIE_BREAK], [_TIE_BREAK, 1])
-        ]
-        turns = [aims[i % 2] for i in range(len(starts))]
-        threads = engine.search(starts, turns, self._make_hessian)
-        return [
-            min(threads[end::2], key=lambda t: (t.value, t.ending is not Ending.CONVERGED))
-            for end in (0, 1)
-        ]
-
-    def fill_in(self, ends: list[Thread], tradeoffs: int) -> list[Thread]:
-        """The threads for the trade-offs between the ends."""
-        engine, values = self._engine, self._values()
-        if any(end.center is None for end in ends):
-            return []
-        first, second = (values[end.center] for end in ends)
-        if not (first[0] < second[0] and second[1] < first[1]):
-            return []  # the objectives do not conflict
-        references = np.linspace(first, second, tradeoffs)[1:-1]
-        aims = [_Chebyshev(self._pair, r, np.abs(second - first)) for r in references]
-        # The line between the ends often runs near the front, and so offers good starts.
-        line = np.linspace(ends[0].u, ends[1].u, tradeoffs)[1:-1]
-        engine.simulate([engine.training.space.to_x(u) for u in line])
-        values = self._values()
-        with arithmetic():
-            starts = [engine.training.x[np.nanargmin(aim.of(values))] for aim in aims]
-        return engine.search(starts, aims, self._make_hessian)
-
-    def front(self, threads: list[Thread]) -> Front:
-        values, training = self._values(), self._engine.training
-        centers = {thread.center for thread in threads if thread.center is not None}
-        kept: list[int] = []
-        for number in sorted(centers, key=lambda number: (*values[number], number)):
-            if not kept or values[number, 1] < values[kept[-1], 1]:
-                kept.append(number)
-        return Front(
-            **self._engine.report(success=all(t.ending is Ending.CONVERGED for t in threads)),
-            points=np.array([training.x[number] for number in kept]),
-            outputs=np.array([training.y[number] for number in kept]),
-            values=values[kept],
-        )
-
-
-def _both(pair: Sequence[Objective], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return np.array([F.value(x, y) for F in pair])
-
-
-def _unit(values: np.ndarray) -> np.ndarray:
-    """A rough size for each objective: its spread, or failing that its magnitude, or 1."""
-    if not len(values):
-        return np.ones(2)
-    spread, size = np.ptp(values, axis=0), np.abs(values).max(axis=0)
-    return np.where(spread > 0, spread, np.where(size > 0, size, 1.0))

@@ -1,23 +1,24 @@
 """Posterior samples by randomized maximum likelihood."""
 
-import os
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrs.distributed._problem import checks
+from jaxtrs.distributed._problem.box import Box
 from jaxtrs.distributed._problem.gaussian import Covariance
 from jaxtrs.distributed._problem.objectives import Misfit
-from jaxtrs.distributed._problem.options import Options
-from jaxtrs.distributed._problem.space import Box, Space
+from jaxtrs.distributed._problem.options import Options, Shared, show_shared
+from jaxtrs.distributed._problem.space import Space
 from jaxtrs.distributed._result import Ending, Posterior
 from jaxtrs.distributed._running import Simulator
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._surrogate.hessians import GaussNewton
 
 
+@show_shared
 def rml(
     simulate: Simulator,
     prior_mean: ArrayLike,
@@ -26,19 +27,9 @@ def rml(
     data_cov: ArrayLike,
     *,
     samples: int = 100,
-    lower: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
-    integers: ArrayLike | None = None,
     radius: float = 0.5,
     xtol: float = 1e-3,
-    executor: Any = None,
-    workers: int | None = None,
-    store: str | os.PathLike[str] | None = None,
-    label: str | None = None,
-    timeout: float | None = None,
-    max_simulations: int | None = None,
-    seed: int = 0,
-    progress: bool = False,
+    **shared: Unpack[Shared],
 ) -> Posterior:
     """Sample the posterior of x given data = y(x) + noise, for a Gaussian prior and noise.
 
@@ -68,22 +59,23 @@ def rml(
         >>> posterior.samples.sum(axis=1).round(1)
         array([3., 3., 3., 3., 3.])
     """
-    options = Options(radius, xtol, executor, workers, store, label, timeout, max_simulations, seed)
+    options = Options.of("rml", radius, xtol, shared)
     mean, observed = checks.vector("prior_mean", prior_mean), checks.vector("data", data)
-    box = Box(len(mean), lower, upper, integers)
+    box = Box(len(mean), options)
     samples = checks.threads("samples", samples, len(mean))
     prior = Covariance("prior_cov", prior_cov, len(mean))
     noise = Covariance("data_cov", data_cov, len(observed))
     # One stream each, so that asking for more samples leaves the first ones' draws as they were.
-    prior_rng, noise_rng = (np.random.default_rng([seed, stream]) for stream in (1, 2))
+    prior_rng, noise_rng = (np.random.default_rng([options.seed, stream]) for stream in (1, 2))
     means = mean + prior.draw(prior_rng, samples)
     targets = observed + noise.draw(noise_rng, samples)
     objectives = [Misfit(m, prior, d, noise) for m, d in zip(means, targets, strict=True)]
 
     space, precision = _whitened(box, mean, prior)
     make_hessian = partial(GaussNewton, noise.whiten, precision)
-    with Engine(simulate, space, options, progress, observed.shape) as engine:
-        engine.search(box.nearest(means), objectives, make_hessian)
+    with Engine(simulate, space, options, make_hessian, observed.shape) as engine:
+        engine.start(box.nearest(means), objectives)
+        engine.run()
         threads = engine.outcomes()
         converged = np.array([thread.status is Ending.CONVERGED for thread in threads])
         return Posterior(

@@ -10,48 +10,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
+from jaxtrs.distributed._problem.box import Box
 from jaxtrs.distributed._problem.checks import (
-    MAX_THREADS,
-    MAX_VARIABLES,
-    count,
-    floats,
     per_variable,
-    threads,
 )
 
 # The least scale of an integer variable, so that a first radius of 0.1 reaches the next integer.
 _INTEGER_SCALE = 10.0
-
-
-class Box:
-    """The bounds, and which variables are integers."""
-
-    def __init__(
-        self, n: int, lower: ArrayLike | None, upper: ArrayLike | None, integers: ArrayLike | None
-    ) -> None:
-        if not 1 <= n <= MAX_VARIABLES:
-            raise ValueError(f"There must be 1 to {MAX_VARIABLES} variables, got {n}.")
-        self.integers = _mask(integers, n)
-        low, high = _side("lower", lower, n, -np.inf), _side("upper", upper, n, np.inf)
-        self.lower = np.where(self.integers, np.ceil(low), low)
-        self.upper = np.where(self.integers, np.floor(high), high)
-        empty = (self.lower > self.upper) | (low == np.inf) | (high == -np.inf)
-        for i in np.flatnonzero(empty):
-            kind = "integer" if self.integers[i] else "value"
-            raise ValueError(
-                f"Variable {i} has no {kind} between `lower` = {low[i]} and `upper` = {high[i]}."
-            )
-
-    def nearest(self, x: np.ndarray) -> np.ndarray:
-        """The nearest points that may be simulated."""
-        rounded = np.where(self.integers, np.round(x), x)
-        return np.clip(rounded, self.lower, self.upper) + 0.0  # -0.0 and 0.0 are one point
+_PLAUSIBLE = 100  # bounds that are wider than so many times the starts may only mean "large"
+_ZERO = 1e-50  # a smaller start is no measure of anything
+_ENDLESS = 1e100  # nor is a greater width
+_OWN_SIZE = 10  # times a variable's magnitude, or times 1: the largest scale that suits it
+_REMOTE = 1e12  # a thread that has come so far has diverged
 
 
 class Space:
-    """The map between x and u. `stretch` is T's diagonal, or all of a lower triangular T."""
+    """The map between x and u.
 
-    def __init__(self, box: Box, origin: np.ndarray, stretch: np.ndarray) -> None:
+    Attributes:
+        scale: T's diagonal, with the fixed variables too; or all of a lower triangular T.
+        is_guessed: Whether the scale is a guess from the starts and bounds.
+        widest: The largest scale that such a guess may grow to.
+        spacing: The distance between an integer variable's values, and 0 for the others.
+    """
+
+    def __init__(
+        self, box: Box, origin: np.ndarray, stretch: np.ndarray, widest: np.ndarray | None = None
+    ) -> None:
+        self.scale, self.is_guessed = stretch, widest is not None
+        self.widest = stretch if widest is None else widest
         self.box = box
         self._free = box.lower < box.upper
         self._origin = np.where(self._free, origin, box.lower)
@@ -62,23 +49,39 @@ class Space:
             self.spacing = np.zeros(self.size)
         else:
             self._stretch = stretch[self._free]
-            self.lower, self.upper = self.to_u(box.lower), self.to_u(box.upper)
+            with np.errstate(over="ignore"):  # a bound near the largest float becomes infinite
+                self.lower, self.upper = self.to_u(box.lower), self.to_u(box.upper)
             self.spacing = box.integers[self._free] / self._stretch
-        """The distance between an integer variable's values, and 0 for the others."""
 
     @classmethod
     def around(cls, box: Box, starts: np.ndarray, scale: ArrayLike | None) -> Self:
-        """Measure each variable by `scale`, or its bounds' width, or the size of its starts."""
-        width = box.upper - box.lower
-        if scale is None:
-            size = np.abs(starts).max(axis=0)
-            stretch = np.where(np.isfinite(width), width, np.where(size > 0, size, 1.0))
-            stretch = np.where(box.integers, np.maximum(stretch, _INTEGER_SCALE), stretch)
-        else:
-            stretch = per_variable("scale", scale, len(width))
+        """Measure each variable by `scale`, or guess it from the bounds and the starts."""
+        if scale is not None:
+            stretch = per_variable("scale", scale, len(box.lower))
             if not np.all(np.isfinite(stretch) & (stretch > 0)):
                 raise ValueError(f"`scale` must be positive and finite, got {scale!r}.")
-        return cls(box, starts[0], stretch)
+            return cls(box, starts[0], stretch)
+        least = np.where(box.integers, _INTEGER_SCALE, 0)
+        size = np.abs(starts).max(axis=0)
+        size = np.maximum(np.where(size > _ZERO, size, 1.0), least)
+        width = np.maximum(np.minimum(box.upper / 2 - box.lower / 2, _ENDLESS) * 2, least)
+        is_bounded = width < _ENDLESS
+        widest = np.where(is_bounded, width, np.where(_PLAUSIBLE * size < 1, 1.0, size))
+        return cls(box, starts[0], np.where(widest <= _PLAUSIBLE * size, widest, size), widest)
+
+    def fineness(self, u: np.ndarray) -> float:
+        """At most 1: by how much a guessed scale is too large for the point that u has come to."""
+        if not self.is_guessed:
+            return 1.0
+        inside = (self.spacing == 0) & (self.lower < u) & (u < self.upper)
+        sizes = np.maximum(np.abs(self._origin[self._free] + self._stretch * u), 1)
+        return float((_OWN_SIZE * sizes / self._stretch)[inside].min(initial=1))
+
+    def is_remote(self, offset: np.ndarray) -> bool:
+        """Whether an offset in u is huge, even if a guessed scale is much too small."""
+        if self.is_guessed:
+            offset = offset * self._stretch / self.widest[self._free]
+        return bool(np.linalg.norm(offset) > _REMOTE)
 
     def to_u(self, x: np.ndarray) -> np.ndarray:
         offset = (x - self._origin)[..., self._free]
@@ -103,73 +106,3 @@ class Space:
 
     def holds(self, x: np.ndarray) -> bool:
         return bool(np.array_equal(self.box.nearest(x), x))
-
-
-def read_starts(
-    starts: ArrayLike,
-    lower: ArrayLike | None,
-    upper: ArrayLike | None,
-    integers: ArrayLike | None,
-    seed: int,
-) -> tuple[Box, np.ndarray]:
-    """The box, and one start inside it for each thread."""
-    if np.ndim(starts) == 0:
-        return _spread(count("starts", starts, MAX_THREADS), lower, upper, integers, seed)
-    rows = np.atleast_2d(floats("starts", starts))
-    if rows.ndim != 2 or not 1 <= len(rows) <= MAX_THREADS:
-        raise ValueError(
-            f"`starts` must be a count, a point, or 1 to {MAX_THREADS} points as rows; "
-            f"got shape {rows.shape}."
-        )
-    box = Box(rows.shape[1], lower, upper, integers)
-    threads("starts", len(rows), rows.shape[1])
-    return box, box.nearest(rows)
-
-
-def _spread(
-    number: int,
-    lower: ArrayLike | None,
-    upper: ArrayLike | None,
-    integers: ArrayLike | None,
-    seed: int,
-) -> tuple[Box, np.ndarray]:
-    """Starts on a Latin hypercube."""
-    n = max(np.size(side) if np.ndim(side) else 0 for side in (lower, upper))  # type: ignore[arg-type]
-    box = Box(n, lower, upper, integers) if n else None
-    if box is None or not np.isfinite(box.upper - box.lower).all():
-        raise ValueError(
-            "A count of `starts` needs finite `lower` and `upper`, at least one of them a vector. "
-            "Or give the starts themselves, one a row."
-        )
-    margin = box.integers / 2  # so that the end integers are as likely as the others
-    rng = np.random.default_rng(count("seed", seed, least=0))
-    strata = rng.random((threads("starts", number, n), n)).argsort(axis=0)
-    fractions = (strata + rng.random(strata.shape)) / number
-    return box, box.nearest(box.lower - margin + fractions * (box.upper - box.lower + 2 * margin))
-
-
-def _side(name: str, bound: ArrayLike | None, n: int, default: float) -> np.ndarray:
-    if isinstance(bound, list | tuple):
-        bound = [default if entry is None else entry for entry in bound]
-    values = per_variable(name, default if bound is None else bound, n)
-    if np.isnan(values).any():
-        raise ValueError(f"`{name}` holds NaN. Use None or infinity for an open side.")
-    return values
-
-
-def _mask(integers: ArrayLike | None, n: int) -> np.ndarray:
-    given = np.asarray([] if integers is None else integers)
-    mask = np.zeros(n, bool)
-    if given.dtype == bool and given.shape in ((), (n,)):
-        mask[:] = given
-    elif given.dtype.kind in "iu" and given.ndim <= 1 and np.all((-n <= given) & (given < n)):
-        if len(np.unique(given)) < given.size:
-            raise ValueError(
-                f"`integers` repeats an index: {integers!r}. For a mask, use booleans."
-            )
-        mask[given] = True
-    elif given.size:
-        raise ValueError(
-            f"`integers` must be indices below {n}, or {n} booleans; got {integers!r}."
-        )
-    return mask

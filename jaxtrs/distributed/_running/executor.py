@@ -1,91 +1,63 @@
 """Simulations on the user's own `concurrent.futures.Executor`."""
 
 import sys
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-    wait,
-)
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from functools import partial
 
-import numpy as np
-
-from jaxtrs.distributed._running.runner import Finished, RunnerBroken
-from jaxtrs.distributed._running.worker import Outcome, Simulator, attempt_within, timed_out
-
-_GRACE = 30.0  # seconds for a worker to start and do its imports
+from jaxtrs.distributed._running.clock import Clock
+from jaxtrs.distributed._running.futures import FuturesRunner
+from jaxtrs.distributed._running.pool import LocalPool
+from jaxtrs.distributed._running.runner import Job
+from jaxtrs.distributed._running.worker import Outcome, Simulator, attempt, attempt_within
 
 
-class ExecutorRunner:
+class PoolRunner(FuturesRunner):
+    """Executors have no public way to tell their size and initializer, so both may be unknown."""
+
     def __init__(self, simulate: Simulator, executor: Executor, timeout: float | None) -> None:
-        self._simulate, self._executor, self._timeout = simulate, executor, timeout
-        self._stuck: list[Future[Outcome]] = []
+        super().__init__(timeout)
+        self._simulate, self._executor = simulate, executor
+        self._clock = None if timeout is None else Clock(timeout)
+        self._shut_down = False
 
-    def run(self, points: np.ndarray) -> Finished:
-        rows: dict[Future[Outcome], int] = {}
+    def submit(self, job: Job) -> None:
+        task = attempt
+        if self._clock is not None:
+            task = partial(attempt_within, self._timeout, self._clock.watch(job))
         try:
-            for row, x in enumerate(points):
-                try:
-                    future = self._executor.submit(attempt_within, self._timeout, self._simulate, x)
-                except RuntimeError as error:  # broken, or shut down
-                    raise self._broken(error) from error
-                rows[future] = row
-                # Some executors do the work inside `submit`.
-                if future.done():
-                    yield from self._report(rows)
-            while rows:
-                yield from self._wait(rows)
-        except RunnerBroken:
-            yield self._succeeded(rows)
-            raise
-        finally:
-            for future in rows:
-                future.cancel()
+            self._follow(job, self._executor.submit(task, self._simulate, job.x))
+        except RuntimeError as error:
+            self.broken = f"{type(error).__name__}: {error}"
+            self._shut_down = not isinstance(error, BrokenExecutor)
 
-    def _wait(self, rows: dict[Future[Outcome], int]) -> Finished:
-        """Wait for the next outcomes.
-
-        The worker enforces the timeout, unless the simulator hangs while holding its interpreter
-        lock. Then all we see is a task that is running and a long silence.
-        """
-        running = [future for future in rows if future.running()]
-        patience = None if self._timeout is None else self._timeout + _GRACE
-        if wait(rows, patience, FIRST_COMPLETED).done:
-            yield from self._report(rows)
-        elif running:
-            assert self._timeout is not None
-            self._stuck += running
-            yield {rows.pop(future): timed_out(self._timeout, "abandoned") for future in running}
-        elif not any(f.running() for f in rows) and not all(f.done() for f in self._stuck):
-            raise self._broken("its workers are taken up by simulations that hang")
-
-    def _report(self, rows: dict[Future[Outcome], int]) -> Finished:
-        done = [future for future in rows if future.done()]
-        yield self._succeeded(rows)
-        for future in done:
-            if future not in rows:
-                continue
-            error = CancelledError("a task") if future.cancelled() else future.exception()
-            assert error is not None
-            if isinstance(error, BrokenExecutor | CancelledError):
-                raise self._broken(error) from error
-            # The simulator's own errors come back as text, so this one is the executor's.
-            yield {rows.pop(future): f"the executor raised {type(error).__name__}: {error}"}
-
-    @staticmethod
-    def _succeeded(rows: dict[Future[Outcome], int]) -> dict[int, Outcome]:
-        """Take from `rows` the futures that hold an outcome."""
-        ready = [f for f in rows if f.done() and not f.cancelled() and f.exception() is None]
-        return {rows.pop(future): future.result() for future in ready}
-
-    def _broken(self, cause: BaseException | str) -> RunnerBroken:
-        loky = sys.modules.get("loky")
+    def stand_in(self) -> LocalPool | None:
+        """A pool like the user's, if that was one of local processes and broke by itself."""
+        executor, loky = self._executor, sys.modules.get("loky")
         pools = (ProcessPoolExecutor, loky.ProcessPoolExecutor) if loky else ProcessPoolExecutor
-        replaceable = isinstance(self._executor, pools) and isinstance(cause, BrokenExecutor | str)
-        return RunnerBroken(cause, getattr(self._executor, "_max_workers", 1) if replaceable else 0)
+        if self._shut_down or not isinstance(executor, pools):
+            return None
+        initializer = getattr(executor, "_initializer", None)
+        prepare = initializer and partial(initializer, *getattr(executor, "_initargs", ()))
+        environment = getattr(executor, "_env", None)
+        try:
+            return LocalPool(self._simulate, self._capacity(), self._timeout, prepare, environment)
+        except (TypeError, ImportError) as error:
+            self.broken = f"{self.broken}; no other pool can stand in: {error}"
+            return None
 
     def close(self) -> None:
         """The executor is the user's to shut down."""
+        super().close()
+        if self._clock is not None:
+            self._clock.close()
+
+    def _outcome(self, job: Job, future: Future[Outcome]) -> Outcome:
+        if self._clock is not None:
+            self._clock.forget(job)
+        return super()._outcome(job, future)
+
+    def _overdue(self, job: Job) -> bool:
+        return self._clock is not None and self._clock.overdue(job)
+
+    def _capacity(self) -> int | None:
+        return getattr(self._executor, "_max_workers", None)

@@ -2,138 +2,164 @@
 
 When a worker of a loky executor dies, all its tasks fail, and none can be killed alone. So each
 worker here is an executor of one process: a crash or a timeout costs only the simulation at fault.
+loky may replace that process between two tasks, so each task finds out anew where it runs.
 """
 
+import concurrent.futures
 import contextlib
-import math
 import os
 import re
 import signal
-import time
 from collections import deque
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor
 
 import jax
-import numpy as np
 
 from jaxtrs._optional import require
 from jaxtrs.distributed._running import worker
-from jaxtrs.distributed._running.runner import Finished
+from jaxtrs.distributed._running.clock import Clock
+from jaxtrs.distributed._running.runner import Finished, Job, Lost, poll_interval
 from jaxtrs.distributed._running.worker import Outcome, Simulator
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_SENT_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGHUP")  # as when the machine runs out of memory
 
 
 class _Process:
-    """One worker. It is loading while `pid` is None, and otherwise idle while `row` is None."""
+    """One worker. `pid` is where its latest job began."""
 
-    def __init__(self, pickled_simulator: bytes, environment: dict[str, str]) -> None:
-        self._executor = require("loky", "distributed").ProcessPoolExecutor(
+    def __init__(self, pickled: bytes, environment: dict[str, str]) -> None:
+        self.executor = require("loky", "distributed").ProcessPoolExecutor(
             max_workers=1,
             initializer=worker.start,
-            initargs=(pickled_simulator, os.getpid()),
+            initargs=(pickled, os.getpid()),
             env=environment,
         )
-        self.future: Future[Any] = self._executor.submit(worker.load)
         self.pid: int | None = None
-        self.row: int | None = None
-        self.deadline = math.inf
-
-    @property
-    def idle(self) -> bool:
-        return self.pid is not None and self.row is None
-
-    def begin(self, row: int, x: np.ndarray, timeout: float) -> None:
-        self.future = self._executor.submit(worker.attempt_loaded, x)
-        self.row, self.deadline = row, time.monotonic() + timeout
 
     def stop(self) -> None:
         """End the process, and whatever its simulations have left running."""
-        self._executor.shutdown(wait=True, kill_workers=True)
+        self.executor.shutdown(wait=True, kill_workers=True)
         if self.pid is not None and os.name == "posix":
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.pid, signal.SIGKILL)
 
 
 class LocalPool:
-    """Runs simulations in up to `workers` fresh processes, started as they are needed."""
+    """Runs simulations in up to `workers` fresh processes, started as they are needed.
 
-    def __init__(self, simulate: Simulator, workers: int | None, timeout: float | None) -> None:
+    Args:
+        prepare: Is called in each process before its first simulation.
+        environment: Variables to set in each process.
+    """
+
+    broken: str | None = None
+
+    def __init__(
+        self,
+        simulate: Simulator,
+        workers: int | None,
+        timeout: float | None,
+        prepare: Callable[[], object] | None = None,
+        environment: dict[str, str] | None = None,
+    ) -> None:
         cores = require("loky", "distributed").cpu_count()
-        cloudpickle = require("cloudpickle", "distributed")
-        cloudpickle.register_pickle_by_value(worker)
-        try:
-            self._pickled_simulator = cloudpickle.dumps(simulate)
-        except Exception as error:
-            raise TypeError(
-                f"The simulator cannot be sent to another process ({error}). Open files, locks and "
-                "connections inside it, or pass executor=ThreadPoolExecutor()."
-            ) from error
-        self._size = workers or cores
-        self._timeout = timeout or math.inf
-        self._processes: list[_Process] = []
-        share = str(max(1, cores // self._size))
-        self._environment = {name: os.environ.get(name, share) for name in _THREAD_LIMITS}
-        # A simulator written in JAX should compute in a worker as it does for the caller.
-        x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
-        self._environment["JAX_ENABLE_X64"] = str(int(x64))
+        self._pickled = _pickle(simulate, prepare)
+        self._size, self._timeout = workers or cores, timeout
+        self._environment = _environment(max(1, cores // self._size)) | (environment or {})
+        self._clock = Clock(timeout)
+        self._waiting: deque[Job] = deque()
+        self._idle: list[_Process] = []
+        self._running: dict[Future[Outcome], tuple[_Process, Job]] = {}
 
-    def run(self, points: np.ndarray) -> Finished:
-        waiting, unfinished = deque(range(len(points))), len(points)
-        while unfinished:
-            while len(self._processes) < min(self._size, unfinished):
-                self._processes.append(_Process(self._pickled_simulator, self._environment))
-            for process in [process for process in self._processes if process.idle][: len(waiting)]:
-                try:
-                    process.begin(waiting[0], points[waiting[0]], self._timeout)
-                    waiting.popleft()
-                except BrokenExecutor:  # it died while idle, which is no point's fault
-                    self._discard(process)
-            if finished := self._collect():
-                unfinished -= len(finished)
-                yield finished
+    @property
+    def busy(self) -> bool:
+        return bool(self._waiting or self._running)
 
-    def _collect(self) -> dict[int, Outcome]:
-        """Wait until a process has loaded, finished, died or run out of time."""
-        busy = [process for process in self._processes if not process.idle]
-        if not busy:
-            return {}
-        patience = min(min(process.deadline for process in busy) - time.monotonic(), 3600)
-        wait([process.future for process in busy], max(patience, 0), FIRST_COMPLETED)
-        finished = {}
-        for process in busy:
-            if process.row is None:
-                if process.future.done():
-                    process.pid = _loaded(process.future)
-            elif process.future.done() or time.monotonic() >= process.deadline:
-                finished[process.row] = self._outcome(process)
-                process.row, process.deadline = None, math.inf
-        return finished
+    def submit(self, job: Job) -> None:
+        self._waiting.append(job)
+        self._dispatch()
 
-    def _outcome(self, process: _Process) -> Outcome:
-        if not process.future.done():
-            self._discard(process)
-            return worker.timed_out(self._timeout, "killed")
-        if (error := process.future.exception()) is None:
-            return process.future.result()
-        self._discard(process)
-        code = re.search(r"exit codes .* \{(.+)\}", str(error))
-        return f"its worker died: {code[1] if code else type(error).__name__}"
-
-    def _discard(self, process: _Process) -> None:
-        self._processes.remove(process)
-        process.stop()
+    def collect(self, wait: bool) -> Finished:
+        if wait:
+            # Not before: the caller has now stored the outcomes that freed these workers.
+            self._dispatch()
+            concurrent.futures.wait(self._running, poll_interval(self._timeout), FIRST_COMPLETED)
+        running = list(self._running.items())
+        return [
+            (job, self._finish(future))
+            for future, (_, job) in running
+            if future.done() or (wait and self._clock.overdue(job))
+        ]
 
     def close(self) -> None:
-        processes, self._processes = self._processes, []
+        for process, job in self._running.values():
+            process.pid = self._clock.forget(job) or process.pid
+            self._idle.append(process)
+        processes, self._idle, self._running = self._idle, [], {}
         with ThreadPoolExecutor() as waiters:  # each stop is mostly waiting
             list(waiters.map(_Process.stop, processes))
+        self._clock.close()
+
+    def _dispatch(self) -> None:
+        while self._waiting and len(self._running) < self._size:
+            process = self._idle.pop() if self._idle else _Process(self._pickled, self._environment)
+            job = self._waiting[0]
+            try:
+                future = process.executor.submit(
+                    worker.attempt_loaded, self._clock.watch(job), job.x
+                )
+            except BrokenExecutor:  # it died while idle, which is no point's fault
+                process.stop()
+            else:
+                self._running[future] = process, self._waiting.popleft()
+
+    def _finish(self, future: Future[Outcome]) -> Outcome:
+        process, job = self._running.pop(future)
+        pid, overdue = self._clock.forget(job), not future.done()
+        process.pid = pid or process.pid
+        if not overdue and future.exception() is None:
+            self._idle.append(process)
+            return future.result()
+        process.stop()
+        if overdue:
+            assert self._timeout is not None
+            return worker.timed_out(self._timeout, "killed")
+        return _blame(job, future.exception(), begun=pid is not None)
 
 
-def _loaded(future: Future[int]) -> int:
-    if (error := future.exception()) is not None:
+def _blame(job: Job, error: BaseException | None, begun: bool) -> Outcome:
+    """A crash is the point's failure. A kill from outside is too, but only the second time."""
+    if not begun and not isinstance(error, BrokenExecutor):
         raise RuntimeError(
             f"A worker process could not load the simulator: {type(error).__name__}: {error}"
         ) from error
-    return future.result()
+    code = re.search(r"exit codes .* \{(.+)\}", str(error))
+    cause = code[1] if code else type(error).__name__
+    if not begun:
+        return Lost(f"its worker died before it had loaded the simulator: {cause}")
+    if cause.startswith(_SENT_FROM_OUTSIDE) and not job.suspect:
+        job.suspect = True
+        return Lost(f"its worker died: {cause}")
+    return f"its worker died: {cause}"
+
+
+def _pickle(simulate: Simulator, prepare: Callable[[], object] | None) -> bytes:
+    """Both at once, so that functions sent by value still share their globals."""
+    cloudpickle = require("cloudpickle", "distributed")
+    cloudpickle.register_pickle_by_value(worker)
+    try:
+        return cloudpickle.dumps((prepare, simulate))
+    except Exception as error:
+        raise TypeError(
+            f"The simulator cannot be sent to another process ({error}). Open files, locks and "
+            "connections inside it, or pass executor=ThreadPoolExecutor()."
+        ) from error
+
+
+def _environment(cores: int) -> dict[str, str]:
+    limits = {name: os.environ.get(name, str(cores)) for name in _THREAD_LIMITS}
+    # A simulator written in JAX should compute in a worker as it does for the caller.
+    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    return limits | {"JAX_ENABLE_X64": str(int(x64))}

@@ -1,28 +1,46 @@
 """What every way of running simulations offers."""
 
-from collections.abc import Generator
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from jaxtrs.distributed._running.worker import Outcome
 
-# Yields the outcomes that have come in since it last did, by the row of their point.
-Finished = Generator[dict[int, Outcome], None, None]
+
+class Lost(str):
+    """Why the machinery gave no outcome. Unlike a failure, it says nothing about the point."""
+
+
+@dataclass(eq=False)
+class Job:
+    """A point to simulate. The future that holds its outcome leads back to it, and to no other."""
+
+    x: np.ndarray
+    losses: int = 0  # how often its outcome has been `Lost`
+    suspect: bool = False  # whether it has been on a worker that died
+
+
+Finished = list[tuple[Job, Outcome]]
 
 
 class Runner(Protocol):
-    def run(self, points: np.ndarray) -> Finished:
-        """Simulate each row once. Closing the generator gives up those that remain."""
+    broken: str | None
+    """Why it can take no more jobs, once it cannot."""
+
+    @property
+    def busy(self) -> bool:
+        """Whether `collect` has more to give."""
+
+    def submit(self, job: Job) -> None: ...
+
+    def collect(self, wait: bool) -> Finished:
+        """The jobs that have ended since the last call. May be empty even after a `wait`."""
 
     def close(self) -> None:
-        """End whatever the runner itself has started."""
+        """Give up the jobs that remain, and end whatever the runner itself has started."""
 
 
-class RunnerBroken(Exception):
-    """The user's executor can take no more work, through no known fault of any one point."""
-
-    def __init__(self, cause: BaseException | str, local_workers: int = 0) -> None:
-        super().__init__(cause if isinstance(cause, str) else f"{type(cause).__name__}: {cause}")
-        self.local_workers = local_workers
-        """If it was a pool of local processes, which ours can stand in for, its size."""
+def poll_interval(timeout: float | None) -> float:
+    """Seconds for which `collect` waits before it looks at its clocks and workers again."""
+    return 1.0 if timeout is None else min(max(timeout / 10, 0.01), 1.0)

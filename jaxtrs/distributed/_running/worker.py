@@ -4,10 +4,10 @@ The local pool sends this module to its workers by value, so that they need not 
 import nothing from jaxtrs.
 """
 
+import contextlib
 import multiprocessing
 import os
 import pickle
-import queue
 import signal
 import threading
 import time
@@ -19,6 +19,8 @@ import numpy as np
 
 Simulator = Callable[[np.ndarray], Any]
 Outcome = np.ndarray | str  # the output, or why there is none
+
+_LONGEST_ALARM = 1e8  # seconds; some systems refuse more
 
 
 def attempt(simulate: Simulator, x: np.ndarray) -> Outcome:
@@ -45,26 +47,47 @@ def timed_out(timeout: float, fate: str) -> str:
     return f"timed out after {timeout:g} s, and was {fate}"
 
 
-def attempt_within(timeout: float | None, simulate: Simulator, x: np.ndarray) -> Outcome:
-    """Simulate `x` on a worker that is not ours to kill, abandoning it after `timeout` seconds.
+class _Overdue(BaseException):
+    """Not an Exception, which a simulator might catch."""
 
-    Only the worker knows when the simulation starts, which on a cluster can be hours after it was
-    submitted, so the clock runs here. The abandoned thread does not hold up the worker's next task.
+
+def attempt_within(timeout: float, mark: str, simulate: Simulator, x: np.ndarray) -> Outcome:
+    """Simulate `x` in the worker's own thread, where its initializer has run.
+
+    The search times the simulation from the `mark`. In a main thread, which is where a process
+    pool runs it, an alarm also interrupts it, and so frees the worker.
     """
-    if timeout is None:
+    _write_mark(mark)
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not (in_main_thread and os.name == "posix") or signal.getitimer(signal.ITIMER_REAL)[0]:
         return attempt(simulate, x)
-    box: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
-    threading.Thread(target=lambda: box.put(attempt(simulate, x)), daemon=True).start()
+
+    def interrupt(*_: object) -> None:
+        raise _Overdue
+
+    handler = signal.signal(signal.SIGALRM, interrupt)
     try:
-        return box.get(timeout=timeout)
-    except queue.Empty:
+        try:
+            signal.setitimer(signal.ITIMER_REAL, min(timeout, _LONGEST_ALARM))
+            return attempt(simulate, x)
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+    except _Overdue:
         return timed_out(timeout, "abandoned")
+    finally:
+        signal.signal(signal.SIGALRM, signal.SIG_DFL if handler is None else handler)
 
 
-def start(pickled_simulator: bytes, parent: int) -> None:
+def _write_mark(path: str) -> None:
+    # A worker on another machine has no such folder.
+    with contextlib.suppress(OSError), open(path, "w") as file:
+        file.write(str(os.getpid()))
+
+
+def start(pickled: bytes, parent: int) -> None:
     """Set up a worker of the local pool."""
     # A module sent by value has no lasting globals, so the process object holds the state.
-    vars(multiprocessing.current_process())["pickled_simulator"] = pickled_simulator
+    vars(multiprocessing.current_process())["pickled"] = pickled
     if os.name != "posix":
         return
     # In a session of its own, the simulator does not get the terminal's Ctrl-C, which would be
@@ -79,18 +102,12 @@ def start(pickled_simulator: bytes, parent: int) -> None:
     threading.Thread(target=die_with_parent, daemon=True).start()
 
 
-def _simulator() -> Simulator:
+def attempt_loaded(mark: str, x: np.ndarray) -> Outcome:
+    """Simulate `x` in the local pool. The simulator's imports come first, and are not timed."""
     state = vars(multiprocessing.current_process())
     if "simulator" not in state:
-        state["simulator"] = pickle.loads(state["pickled_simulator"])
-    return state["simulator"]
-
-
-def load() -> int:
-    """Do the simulator's imports, which should not count against a timeout. Returns the pid."""
-    _simulator()
-    return os.getpid()
-
-
-def attempt_loaded(x: np.ndarray) -> Outcome:
-    return attempt(_simulator(), x)
+        prepare, state["simulator"] = pickle.loads(state["pickled"])
+        if prepare is not None:
+            prepare()
+    _write_mark(mark)
+    return attempt(state["simulator"], x)

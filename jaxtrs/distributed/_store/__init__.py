@@ -1,1 +1,6 @@
-"""The files that keep every simulation."""
+"""The files that keep every simulation, and what a search reuses of them."""
+
+from jaxtrs.distributed._store.archive import Archive
+from jaxtrs.distributed._store.store import Store, read_store
+
+__all__ = ["Archive", "Store", "read_store"]

@@ -1,76 +1,68 @@
-"""The SQLite file that keeps every simulation. docs/distributed.md describes its format."""
+"""The store as a search uses it: a lock held by someone else neither stops it nor loses a row."""
 
-import contextlib
-import json
+import logging
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
+import threading
+import time
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxtrs.distributed._result import Simulations
 from jaxtrs.distributed._running import Outcome
+from jaxtrs.distributed._store import file, pending
+from jaxtrs.distributed._store.file import Problem, Row
 
-VERSION = 1
-_APPLICATION_ID = b"jtrs"  # in the header, where it can be read without opening the database
-_FLOAT = "<f8"
+_log = logging.getLogger("jaxtrs.distributed")
 
-_TABLES = (
-    "CREATE TABLE problem (variables INTEGER NOT NULL, shape TEXT, label TEXT)",
-    """CREATE TABLE simulations (
-        id INTEGER PRIMARY KEY AUTOINCREMENT,
-        x BLOB NOT NULL UNIQUE,
-        y BLOB,
-        shape TEXT,
-        reason TEXT,
-        inherited INTEGER NOT NULL
-    )""",
-)
-
-
-class Row(NamedTuple):
-    id: int
-    x: np.ndarray
-    outcome: Outcome
-    inherited: int  # the highest id in the store when the call that made this row opened it
+# In seconds. A writer that waits keeps new readers out, so it waits briefly and tries again later.
+_WRITE_PATIENCE = 1.0
+_RETRY_PATIENCE, _RETRY_PAUSE = 0.2, 0.5
+_CLOSE_PATIENCE = 5.0
 
 
 class Store:
-    """An open store. Each write is on the disk when its method returns."""
+    """An open store. Each write is on the disk when its method returns, if the disk takes it.
+
+    Attributes:
+        rows: What it held when it was opened.
+        inherited: The highest id among those.
+    """
 
     def __init__(self, path: str | os.PathLike[str], variables: int, label: str | None) -> None:
         """Open the store, or create it. One that is for another problem raises, unchanged."""
-        self.path = Path(path)
-        self._database = _connect(self.path)
-        try:
-            with _readable(self.path):
-                if _version(self._database, self.path) == 0:
-                    self._create(variables, label)
-                self.shape = self._check(variables, label)
-                self.rows = list(_rows(self._database))
-        except BaseException:
-            self.close()
-            raise
+        self.path = Path(path).absolute()  # a simulator in this process may change the directory
+        with file.explained(self.path):
+            contents = _read(self.path) if self.path.exists() else None
+            self._problem, self.rows = contents or self._create(Problem(variables, None, label))
+        if self._problem.variables != variables:
+            raise self.mismatch(f"{self._problem.variables} variables", f"{variables}")
+        if self._problem.label != label:
+            raise self.mismatch(f"the label {self._problem.label!r}", f"{label!r}")
         self.inherited = self.rows[-1].id if self.rows else 0
+        self._unwritten: list[Row] = []
+        self._lock = threading.Lock()  # of the files, between the search and `_catch_up`
+        self._catching_up: threading.Thread | None = None
+        if pending.paths(self.path):
+            self._start_catching_up()
 
-    def _create(self, variables: int, label: str | None) -> None:
-        with self._database as database:
-            database.execute("BEGIN IMMEDIATE")
-            database.execute(f"PRAGMA application_id = {int.from_bytes(_APPLICATION_ID)}")
-            database.execute(f"PRAGMA user_version = {VERSION}")
-            for table in _TABLES:
-                database.execute(table)
-            database.execute("INSERT INTO problem VALUES (?, NULL, ?)", (variables, label))
+    def _create(self, problem: Problem) -> tuple[Problem, list[Row]]:
+        strays = pending.paths(self.path)
+        if strays and not (self.path.exists() and self.path.stat().st_size):
+            raise ValueError(
+                f"{strays[0]} holds simulations of an earlier store named {self.path.name}. "
+                "Delete or move the files named like it, or give `store` another name."
+            )
+        file.create(self.path, problem)
+        contents = _read(self.path)
+        assert contents is not None
+        return contents
 
-    def _check(self, variables: int, label: str | None) -> tuple[int, ...] | None:
-        stored_variables, shape, stored_label = _problem(self._database)
-        if stored_variables != variables:
-            raise self.mismatch(f"{stored_variables} variables", f"{variables}")
-        if stored_label != label:
-            raise self.mismatch(f"the label {stored_label!r}", f"{label!r}")
-        return shape
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        return self._problem.shape
 
     def mismatch(self, stored: str, given: str) -> ValueError:
         return ValueError(
@@ -80,90 +72,91 @@ class Store:
 
     def add(self, simulations: Iterable[tuple[np.ndarray, Outcome]]) -> None:
         """Write the simulations, in place of any earlier ones at their points."""
-        values = [(_bytes(x), *_columns(outcome), self.inherited) for x, outcome in simulations]
-        with self._database as database:
-            database.executemany("REPLACE INTO simulations VALUES (NULL, ?, ?, ?, ?, ?)", values)
+        self._unwritten += [Row(0, x, outcome, self.inherited) for x, outcome in simulations]
+        try:
+            with self._lock:
+                self._write(self._unwritten)
+        except (sqlite3.DatabaseError, OSError) as error:
+            count = len(self._unwritten)
+            _log.error("Cannot write to %s (%s). In memory only: %d.", self.path, error, count)
+        else:
+            self._unwritten = []
 
     def settle(self, shape: tuple[int, ...]) -> None:
         """Record the shape of the simulator's output, once it is known."""
-        with self._database as database:
-            database.execute("UPDATE problem SET shape = ?", (json.dumps(shape),))
-        self.shape = shape
+        self._problem = self._problem._replace(shape=shape)
+        self.add([])
 
     def close(self) -> None:
-        self._database.close()
+        if self._unwritten:
+            self.add([])
+        if (thread := self._catching_up) is not None:
+            thread.join(_CLOSE_PATIENCE)
+            if thread.is_alive():
+                _log.warning("%s is still locked. Keep the .pending files beside it.", self.path)
+
+    def _write(self, rows: list[Row]) -> None:
+        if self._catching_up is None:  # otherwise these would overtake those that wait
+            try:
+                return file.write(self.path, rows, self.shape, _WRITE_PATIENCE)
+            except sqlite3.OperationalError as error:
+                if not _is_locked(error):
+                    raise
+            _log.warning("%s is locked. Simulations wait in files beside it.", self.path)
+        pending.put(self.path, self._problem, rows)
+        self._start_catching_up()
+
+    def _start_catching_up(self) -> None:
+        if self._catching_up is None:
+            self._catching_up = threading.Thread(target=self._catch_up, daemon=True)
+            self._catching_up.start()
+
+    def _catch_up(self) -> None:
+        """Move the pending files into the store once it is free, even after the search."""
+        while True:
+            with self._lock:
+                try:
+                    pending.absorb(self.path, _RETRY_PATIENCE)
+                    locked = False
+                except (sqlite3.DatabaseError, OSError, ValueError) as error:
+                    if not (locked := _is_locked(error)):
+                        _log.error("The .pending files stay beside %s: %s", self.path, error)
+                if not locked:
+                    self._catching_up = None
+                    return
+            time.sleep(_RETRY_PAUSE)
 
 
 def read_store(path: str | os.PathLike[str]) -> Simulations:
     """Read the simulations in a store, in the order in which they finished.
 
-    It is safe to call while a search is writing to the store.
+    It is safe to call while a search is writing to the store, from any thread or process.
     """
     path = Path(path)
     if not path.exists():
         raise FileNotFoundError(f"There is no store at {path}.")
-    with contextlib.closing(_connect(path)) as database, _readable(path):
-        if _version(database, path) == 0:
+    with file.explained(path):
+        if (contents := _read(path)) is None:
             raise ValueError(f"{path} is empty, not a jaxtrs store.")
-        rows = list(_rows(database))
-        variables, shape, _ = _problem(database)
-    x = np.array([row.x for row in rows]).reshape(len(rows), variables)
-    return Simulations.of(x, [row.outcome for row in rows], shape)
+    problem, rows = contents
+    x = np.array([row.x for row in rows]).reshape(len(rows), problem.variables)
+    return Simulations.of(x, [row.outcome for row in rows], problem.shape)
 
 
-def _connect(path: Path) -> sqlite3.Connection:
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder for the store {path} does not exist.")
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder, not a jaxtrs store.")
-    # Opening a database can change it, by rolling back a journal, so the header is read first.
-    if path.exists():
-        with path.open("rb") as file:
-            header = file.read(72)
-        if header and (header[:16], header[68:]) != (b"SQLite format 3\0", _APPLICATION_ID):
-            raise ValueError(f"{path} is not a jaxtrs store. It was left as it is.")
-    with _readable(path):
-        # The default rollback journal, unlike WAL, works on the network file systems of clusters.
-        return sqlite3.connect(path, timeout=60)
+def _read(path: Path) -> tuple[Problem, list[Row]] | None:
+    """The store as it will be once its pending files are in it."""
+    # In this order, a batch that is moved meanwhile is seen twice and not missed.
+    waiting, shape = pending.read(pending.paths(path))
+    if (contents := file.read(path)) is None:
+        return None
+    problem, rows = contents
+    by_point = {row.x.tobytes(): row for row in rows}
+    for number, row in enumerate(waiting, rows[-1].id + 1 if rows else 1):
+        by_point[row.x.tobytes()] = row._replace(id=number)
+    if problem.shape is None:
+        problem = problem._replace(shape=shape)
+    return problem, sorted(by_point.values(), key=lambda row: row.id)
 
 
-@contextlib.contextmanager
-def _readable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except sqlite3.DatabaseError as error:
-        raise ValueError(f"The store {path} cannot be used: {error}.") from error
-
-
-def _version(database: sqlite3.Connection, path: Path) -> int:
-    """The format's version, or 0 for an empty file."""
-    (version,) = database.execute("PRAGMA user_version").fetchone()
-    if version > VERSION:
-        raise ValueError(
-            f"The store {path} has format version {version}, and this jaxtrs reads up to "
-            f"{VERSION}. It was left as it is; upgrade jaxtrs."
-        )
-    return version
-
-
-def _problem(database: sqlite3.Connection) -> tuple[int, tuple[int, ...] | None, str | None]:
-    variables, shape, label = database.execute("SELECT * FROM problem").fetchone()
-    return variables, None if shape is None else tuple(json.loads(shape)), label
-
-
-def _rows(database: sqlite3.Connection) -> Iterator[Row]:
-    query = "SELECT id, x, y, shape, reason, inherited FROM simulations ORDER BY id"
-    for number, x, y, shape, reason, inherited in database.execute(query).fetchall():
-        outcome = reason if y is None else np.frombuffer(y, _FLOAT).reshape(json.loads(shape))
-        yield Row(number, np.frombuffer(x, _FLOAT), outcome, inherited)
-
-
-def _columns(outcome: Outcome) -> tuple[bytes | None, str | None, str | None]:
-    if isinstance(outcome, str):
-        # An error's text can hold undecodable bytes of a simulator's log, which SQLite refuses.
-        return None, None, outcome.encode(errors="replace").decode()
-    return _bytes(outcome), json.dumps(outcome.shape), None
-
-
-def _bytes(array: np.ndarray) -> bytes:
-    return array.astype(_FLOAT).tobytes()
+def _is_locked(error: Exception) -> bool:
+    return getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")

@@ -9,6 +9,9 @@ polynomial with terms of degree two and three gives it the covariance (sᵀt)²(
 steps s and t. Generalized least squares then gives J, and the least change to C that explains the
 rest. Far points count for little, and nearly dependent ones add nothing, so none need be chosen
 with care. Steps are measured in trust radii.
+
+Noise in the outputs adds to that covariance, and turns the fit from an interpolation into a
+regression. How large it is beside e is chosen by likelihood.
 """
 
 from typing import NamedTuple
@@ -18,15 +21,15 @@ from scipy.linalg import cholesky, qr_multiply, solve_triangular
 
 _CUBIC = 0.03  # c
 _HIGHER = 0.003  # the like for terms of higher degree, taken as independent from point to point
-_NOISE = 0.01  # keeps points that almost coincide from fixing a slope
+_NOISE = 0.01  # the least, beside e at one radius; keeps close points from fixing a slope
+_NOISE_LEVELS = (_NOISE, 0.03, 0.1, 0.3, 1.0, 3.0)
+_WELL_SPREAD = 1e6  # the greatest condition number of steps that cover all directions
 _CURVATURE_ENTRIES = 2**16  # a thread's allowance for C
 
 
 class Fit(NamedTuple):
     jacobian: np.ndarray  # outputs × n
-    information: (
-        np.ndarray
-    )  # n × n: the inverse covariance of a slope, large where it is well known
+    information: np.ndarray  # n × n: the inverse covariance of a slope
     error: float  # an estimate of the error in weightsᵀJ, from how far that is from linear
 
 
@@ -47,16 +50,25 @@ class Surrogate:
         return (weights @ self._basis) @ (self._curvature @ step)
 
     def fit(
-        self, steps: np.ndarray, changes: np.ndarray, weights: np.ndarray, radius: float
+        self,
+        steps: np.ndarray,
+        changes: np.ndarray,
+        weights: np.ndarray,
+        radius: float,
+        noise: float = 0.0,
     ) -> Fit:
-        """Fit the `changes` of the outputs over `steps`. `weights` is the objective's ∇ᵧF."""
+        """Fit the `changes` of the outputs over `steps`.
+
+        `weights` is the objective's ∇ᵧF, and `noise` the standard deviation of weightsᵀy.
+        """
         m, n = steps.shape
         if m == 0 or n == 0:
             return Fit(np.zeros((len(weights), n)), np.zeros((n, n)), np.inf)
         self._follow(weights)
         basis, S = self._basis, steps / radius
         carried = np.einsum("kmn,mn->mk", steps @ self._curvature, steps) / 2
-        L = _covariance_factor(S)
+        unexplained = changes @ weights - carried @ (weights @ basis)
+        L = _likeliest_factor(S, unexplained / noise) if noise else _covariance_factor(S)
         whitened = solve_triangular(
             L, np.hstack([S, changes, carried]), lower=True, check_finite=False
         )
@@ -66,7 +78,7 @@ class Surrogate:
         misfit, carried_misfit = np.hsplit(right - W @ slopes, [len(weights)])
 
         error = np.inf
-        if m >= n + 3:
+        if m >= n + 3 and np.linalg.norm(R) * np.linalg.norm(R_inverse) < _WELL_SPREAD:
             error = np.linalg.norm(misfit @ weights) * np.linalg.norm(R_inverse) / np.sqrt(m - n)
 
         misfit = misfit @ basis
@@ -95,12 +107,27 @@ def variance(squared_length: np.ndarray | float) -> np.ndarray | float:
     return squared_length**2 * (1 + _CUBIC * squared_length) + _NOISE**2
 
 
-def _covariance_factor(S: np.ndarray) -> np.ndarray:
+def _covariance_factor(S: np.ndarray, noise: float = 0.0) -> np.ndarray:
     inner = S @ S.T
     covariance = inner * inner * (1 + _CUBIC * inner)
     squares = np.diag(inner)
     np.fill_diagonal(covariance, variance(squares) + _HIGHER * squares**3 + 1e-10 * squares**2)
+    covariance += noise**2 * (np.eye(len(S)) + 1)  # every change shares the center's noise
     return cholesky(covariance, lower=True, check_finite=False)
+
+
+def _likeliest_factor(S: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """The factor for the level of noise that best explains `changes`, which are in its units."""
+
+    def deviance(level: float, L: np.ndarray) -> float:
+        whitened = solve_triangular(L / level, np.c_[S, changes], lower=True, check_finite=False)
+        W, right = whitened[:, :-1], whitened[:, -1:]
+        slope, R, _ = _regress(W, right)
+        volume = np.log(np.diag(L) / level).sum() + np.log(np.abs(np.diag(R))).sum()
+        return float(np.sum((right - W @ slope) ** 2) + 2 * volume)
+
+    factors = [(level, _covariance_factor(S, level)) for level in _NOISE_LEVELS]
+    return min(factors, key=lambda pair: deviance(*pair))[1]
 
 
 def _regress(W: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

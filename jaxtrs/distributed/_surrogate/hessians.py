@@ -124,6 +124,19 @@ class SR1(_Dense):
         return _solve_any(self._H, g, free, radius)
 
 
+class Measured(Hessian):
+    """A given matrix, which may be indefinite."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._H = matrix
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        return self._H @ v
+
+    def solve(self, g: np.ndarray, free: np.ndarray, radius: float) -> np.ndarray:
+        return _solve_any(self._H, g, free, radius)
+
+
 class GaussNewton(Hessian):
     """2(JᵀJ + prior), for a sum of squares.
 

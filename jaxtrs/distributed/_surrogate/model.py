@@ -5,13 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxtrs.distributed._problem.objectives import Objective
 from jaxtrs.distributed._surrogate.fit import Surrogate
 from jaxtrs.distributed._surrogate.hessians import Hessian
 from jaxtrs.distributed._surrogate.step import pressed
 from jaxtrs.distributed._surrogate.training import TrainingSet
+from jaxtrs.distributed._surrogate.values import Values
 
 _TRUST = 0.2  # a gradient with a smaller relative error needs no more samples
+_ROUNDING = 1e-8  # relative error of a slope that is fitted to linear outputs
+_FORESEEN = 0.01  # error of a prediction, as a share of the objective's change
+_CROWDED = 0.1  # radii: nearer points say little about a slope
+_MOST_EXTRA = 100  # points in a fit beyond 2n, since it costs the cube of their number
 
 
 class NoGradient(Exception):
@@ -23,72 +27,106 @@ class Model:
 
     Attributes:
         gradient: The newest estimate.
-        downhill: Minus the gradient, and zero where that would leave the bounds.
-        information: That of the fit behind it.
-        accurate: Whether the outputs are so nearly linear that more samples would add nothing.
+        pressed: The variables that are on a bound, with the way down beyond it.
+        information: That of the fit behind the gradient.
+        is_accurate: Whether the outputs are so nearly linear that more samples would add little.
+        is_exact: Whether they are linear up to rounding, so that the fit holds at any radius.
         own: The thread's latest simulations. They are always fitted, so that those of other
             threads cannot crowd out the directions it has sampled.
     """
 
     gradient: np.ndarray
-    downhill: np.ndarray
+    pressed: np.ndarray
     information: np.ndarray
-    accurate: bool
+    is_accurate: bool
+    is_exact: bool
+    _jacobian: np.ndarray
+    _weights: np.ndarray  # ∇ᵧF
 
     def __init__(
-        self, training: TrainingSet, objective: Objective, hessian: Hessian, outputs: int
+        self, training: TrainingSet, values: Values, hessian: Hessian, outputs: int
     ) -> None:
-        self._training, self._objective, self.hessian = training, objective, hessian
+        self._training, self._values, self.hessian = training, values, hessian
         self._surrogate = Surrogate(training.space.size, outputs)
         self._center: int | None = None
         self.own: deque[int] = deque(maxlen=2 * training.space.size + 2)
 
-    def refit(self, center: int, radius: float, rejected: Sequence[int] = ()) -> None:
+    def refit(self, center: int, radius: float, noise: float, rejected: Sequence[int]) -> None:
         """Estimate the gradient anew, and tell the Hessian of a move or of `rejected` trials."""
-        training = self._training
-        direct, weights = self._partials(center)
-        if not (np.isfinite(direct).all() and np.isfinite(weights).all()):
-            raise NoGradient
-        near = self._neighbours(center, radius)
-        outputs = training.outputs([center, *near])
-        steps = training.u[near] - training.u[center]
-        fit = self._surrogate.fit(steps, outputs[1:] - outputs[0], weights, radius)
-        gradient = direct + weights @ fit.jacobian
-        if not np.isfinite(np.linalg.norm(gradient)):
-            raise NoGradient
-        rounding = 1e-8 * np.linalg.norm(np.abs(weights) @ np.abs(fit.jacobian))
-        self.accurate = bool(fit.error <= _TRUST * np.linalg.norm(gradient) + rounding)
-        self.information = fit.information
-
-        def change_to(other: int) -> tuple[np.ndarray, np.ndarray]:
-            # Both ends come from one fit, so that its error in J cancels.
-            s = training.u[other] - training.u[center]
-            direct, weights = self._partials(other)
-            return s, direct + weights @ fit.jacobian + self._surrogate.bend(weights, s) - gradient
-
-        space, u = training.space, training.u[center]
-        self.downhill = np.where(pressed(gradient, space.lower - u, space.upper - u), 0, -gradient)
-        self.hessian.observe(-self.downhill, fit.jacobian, radius)
-        if self._center == center:
-            self.hessian.amend(gradient - self.gradient)
-        elif self._center is not None:
-            s, z = change_to(self._center)
+        earlier_center, earlier_gradient = self._center, vars(self).get("gradient")
+        self._fit(center, radius, noise)
+        self.hessian.observe(np.where(self.pressed, 0, self.gradient), self._jacobian, radius)
+        if earlier_center == center:
+            self.hessian.amend(self.gradient - earlier_gradient)
+        elif earlier_center is not None:
+            s, z = self._pair(earlier_center)
             self.hessian.learn(-s, -z, moved=True)
         for trial in rejected:
             if trial != center:
-                self.hessian.learn(*change_to(trial), moved=False)
-        self._center, self.gradient = center, gradient
+                self.hessian.learn(*self._pair(trial), moved=False)
 
-    def _partials(self, number: int) -> tuple[np.ndarray, np.ndarray]:
-        direct, weights = self._objective.partials(*self._training.simulation(number))
+    def foresaw(self, number: int) -> bool:
+        """Whether the last fit predicted this new simulation closely, which noise would prevent."""
+        assert self._center is not None
+        training, weights = self._training, self._weights
+        s = training.u[number] - training.u[self._center]
+        change = np.diff(training.outputs([self._center, number]), axis=0)[0]
+        error = weights @ (change - self._jacobian @ s) - s @ self._surrogate.bend(weights, s) / 2
+        return bool(abs(error) < _FORESEEN * abs(self._values[number] - self._values[self._center]))
+
+    def curvature(self, length: float) -> np.ndarray:
+        """The objective's Hessian as the fit has it, by differences of the model's gradient."""
+        assert self._center is not None
+        space, u = self._training.space, self._training.u[self._center]
+        y = self._training.simulation(self._center)[1]
+        lengths = np.where(space.upper - u >= u - space.lower, length, -length)
+        columns = []
+        for s in np.diag(lengths):
+            moved = y + (self._jacobian @ s).reshape(y.shape)
+            columns.append(self._gradient_change(s, space.to_x(u + s), moved))
+        matrix = np.array(columns) / lengths[:, None]
+        return (matrix + matrix.T) / 2
+
+    def _fit(self, center: int, radius: float, noise: float) -> None:
+        training, u = self._training, self._training.u[center]
+        direct, weights = self._partials(*training.simulation(center))
+        if not (np.isfinite(direct).all() and np.isfinite(weights).all()):
+            raise NoGradient
+        near = self._neighbours(center, radius, noise > 0)
+        outputs = training.outputs([center, *near])
+        changes = outputs[1:] - outputs[0]
+        fit = self._surrogate.fit(training.u[near] - u, changes, weights, radius, noise)
+        gradient = direct + weights @ fit.jacobian
+        if not np.isfinite(np.linalg.norm(gradient)):
+            raise NoGradient
+        rounding = _ROUNDING * np.linalg.norm(np.abs(weights) @ np.abs(fit.jacobian))
+        self.is_exact = bool(fit.error <= rounding)
+        self.is_accurate = bool(fit.error <= _TRUST * np.linalg.norm(gradient) + rounding)
+        self.pressed = pressed(gradient, training.space.lower - u, training.space.upper - u)
+        self.gradient, self.information = gradient, fit.information
+        self._center, self._jacobian, self._weights = center, fit.jacobian, weights
+
+    def _pair(self, other: int) -> tuple[np.ndarray, np.ndarray]:
+        """The step from the center to another simulation, and the gradient's change over it."""
+        s = self._training.u[other] - self._training.u[self._center]
+        return s, self._gradient_change(s, *self._training.simulation(other))
+
+    def _gradient_change(self, s: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        # Both ends come from one fit, so that its error in J cancels.
+        direct, weights = self._partials(x, y)
+        return direct + weights @ self._jacobian + self._surrogate.bend(weights, s) - self.gradient
+
+    def _partials(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        direct, weights = self._values.objective.partials(x, y)
         return self._training.space.pull_back(direct), weights
 
-    def _neighbours(self, center: int, radius: float) -> np.ndarray:
+    def _neighbours(self, center: int, radius: float, is_noisy: bool) -> np.ndarray:
         distances = self._training.distances(self._training.u[center]) / radius
         usable = np.flatnonzero(np.isfinite(distances) & (distances > 0))
         # Where many threads have converged, their crowded points would leave no room for others.
-        rank = np.maximum(distances[usable], 0.01 / distances[usable])
+        rank = np.maximum(distances[usable], _CROWDED**2 / distances[usable])
         rank[np.isin(usable, self.own)] = 0
         n = self._training.space.size
-        most = min(4 * n + 4, 2 * n + 100)  # a fit costs the cube of this
-        return usable[np.argsort(rank, kind="stable")[:most]]
+        most = min((8 if is_noisy else 4) * (n + 1), 2 * n + _MOST_EXTRA)
+        near = usable[np.argsort(rank, kind="stable")[:most]]
+        return near[self._values.are_tame(center, near)]

@@ -5,9 +5,11 @@ from scipy.spatial.distance import cdist
 
 from jaxtrs.distributed._problem.space import Space
 
+HUGE = 1e150  # an output or objective beyond this stands for a failure; its square would overflow
+
 
 class TrainingSet:
-    """Points by number, in an order that does not depend on when their simulations finished."""
+    """Points by number, in the order in which they were received."""
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -26,6 +28,8 @@ class TrainingSet:
 
     def add(self, x: np.ndarray, y: np.ndarray | None) -> None:
         number = len(self)
+        if y is not None and np.abs(y).max() >= HUGE:
+            y = None
         if number == len(self._u):
             self._u = np.concatenate([self._u, self._u])
             self._failed = np.concatenate([self._failed, self._failed])
@@ -33,6 +37,11 @@ class TrainingSet:
         self._numbers[x.tobytes()] = number
         self.x.append(x)
         self.y.append(y)
+
+    def rescale(self, space: Space) -> None:
+        """Change to other coordinates for the same variables."""
+        self.space = space
+        self._u[: len(self)] = space.to_u(np.array(self.x))
 
     def find(self, x: np.ndarray) -> int | None:
         return self._numbers.get(x.tobytes())

@@ -1,0 +1,83 @@
+"""The trust-region iteration: try a step, and move, improve the fit, or shrink the radius."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrs.distributed._result import Ending
+from jaxtrs.distributed._search.region import Asking, Region, Trial
+from jaxtrs.distributed._search.walls import step_along_wall
+
+POOR, _GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction
+_FAIR_SHRINK = 0.7  # of the radius, after a step that was neither
+_FASTEST_SHRINK = 0.1
+_LONGEST = 0.25  # step, so that a thread stays in its basin; more once it has travelled far
+_SHORTEST_TRIAL = 0.1  # last radii
+_AT_EDGE = 0.9  # of the radius: a step this long was cut short by it
+_SPARE_SLIDES = 2  # beyond n, which is how many failures it takes to place a wall
+
+
+class _Attempt(NamedTuple):
+    length: float
+    ratio: float  # of the actual to the predicted reduction; −∞ if there is none
+    usable: list[int]  # its simulation, unless that failed or was not worth running
+    has_failed: bool
+
+
+def descend(region: Region) -> Asking[Ending]:
+    """Take steps until the last radius is reached, or noise hides what is left to gain."""
+    origin = region.space.to_u(region.start)
+    while region.steps_left > 0:
+        region.steps_left -= 1
+        if region.space.is_remote(region.u - origin):
+            return Ending.DIVERGED
+        radius = region.radius
+        trial = region.propose(*region.room(), radius)
+        is_last = radius <= region.last_radius or trial.predicted < region.noise
+        attempt = yield from _try(region, trial)
+        if attempt.has_failed and not is_last:
+            attempt = (yield from _slide(region, trial)) or attempt
+        if attempt.ratio >= POOR and not (is_last and attempt.length < radius / 2):
+            travelled = float(np.linalg.norm(region.u - origin))
+            longest = max(_LONGEST, region.settings.radius, travelled / 2)
+            region.resize(min(_next_radius(radius, attempt), longest))
+            continue
+        region.refit(rejected=attempt.usable)
+        # The fault may lie with the fit and not with the radius.
+        if (yield from region.sample()):
+            continue
+        if is_last:
+            meets_wall = attempt.has_failed and attempt.length > _AT_EDGE * radius
+            return Ending.BLOCKED if meets_wall or region.is_hemmed_in else Ending.CONVERGED
+        was_tried = attempt.has_failed or attempt.usable
+        region.resize(max(attempt.length / 2, _FASTEST_SHRINK * radius if was_tried else 0))
+    return Ending.STALLED
+
+
+def _try(region: Region, trial: Trial) -> Asking[_Attempt]:
+    length = float(np.linalg.norm(trial.step))
+    if not (trial.predicted > 0 and length > _SHORTEST_TRIAL * region.last_radius):
+        return _Attempt(length, -np.inf, [], has_failed=False)
+    before, region.trial = region.value, trial
+    usable = yield from region.simulate([trial.step])
+    ratio = (before - region.values[usable[0]]) / trial.predicted if usable else -np.inf
+    return _Attempt(length, ratio, usable, has_failed=not usable)
+
+
+def _slide(region: Region, blocked: Trial) -> Asking[_Attempt | None]:
+    """Look for a step past the failures. Each new one turns the wall that the next keeps to."""
+    for _ in range(region.space.size + _SPARE_SLIDES):
+        if (trial := step_along_wall(region, blocked)) is None:
+            break
+        attempt = yield from _try(region, trial)
+        if attempt.usable:
+            return attempt
+    return None
+
+
+def _next_radius(radius: float, attempt: _Attempt) -> float:
+    """After a step that succeeded. The radius follows short steps down, and the fit with it."""
+    wanted = 2 * attempt.length
+    if attempt.ratio <= _GOOD:
+        wanted = float(np.clip(_FAIR_SHRINK * radius, attempt.length, wanted))
+    return max(wanted, _FASTEST_SHRINK * radius)

@@ -1,0 +1,35 @@
+"""A thread's first point and first model."""
+
+import numpy as np
+
+from jaxtrs.distributed._search.region import Asking, Region
+
+_ATTEMPTS = 4  # pairs of points that are tried around a start that fails
+_FIRST_VARIANCE = 4.0  # looser than later, since a rough gradient will do so far from a minimum
+_SPARE_POINTS = 3  # beyond n, that a fit needs to tell whether the outputs are linear
+
+
+def find_start(region: Region) -> Asking[bool]:
+    """If the start fails, try ever farther around it, and towards the nearest success."""
+    space, training = region.space, region.training
+    yield [region.start]
+    u = space.to_u(region.start)
+    for attempt in range(_ATTEMPTS):
+        if region.center is not None:
+            break
+        direction = region.rng.standard_normal(len(u))
+        step = region.radius * 2**attempt * direction / np.linalg.norm(direction)
+        steps = [step, -step]
+        if np.isfinite(distances := training.distances(u)).any():
+            steps[1] = (training.u[np.argmin(distances)] - u) * (attempt + 1) / _ATTEMPTS
+        yield [space.to_x(u + step) for step in steps]
+    return region.center is not None
+
+
+def sample_first(region: Region) -> Asking[None]:
+    region.renew(region.radius)
+    # Between them the threads first sample just enough to show if the outputs are linear.
+    enough, crowd = region.space.size + _SPARE_POINTS, region.settings.crowd
+    if 1 < crowd <= enough:
+        yield from region.sample(_FIRST_VARIANCE, enough // crowd)
+    yield from region.sample(_FIRST_VARIANCE)
