@@ -140,7 +140,7 @@ def _find_minima(engine: Engine, starts: np.ndarray, restarts: int, objective: O
     first = engine.start(starts, [objective] * len(starts))
     engine.run(Restarts(engine, first, objective, restarts).recruit)
 
-    threads = [thread for thread in engine.outcomes() if not np.isnan(thread.fun)]
+    threads = [t for t in engine.outcomes() if not np.isnan(t.fun) and t.merged_into is None]
     threads.sort(key=lambda thread: (thread.fun, thread.status is not Ending.CONVERGED))
     best, minima = threads[0], [t for t in threads if t.status is Ending.CONVERGED]
     return Result(

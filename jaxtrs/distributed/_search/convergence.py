@@ -5,19 +5,23 @@ import numpy as np
 from jaxtrs.distributed._search.region import Region
 
 AROUND = 2  # last radii, within which lie the points that the last model rests on
+ROUNDING = 1e-14  # change, as a share of the objective, that float64 alone can explain
+_SCATTER = 15  # times a rough estimate of the noise: how far apart it can put equal values
 _REFINEMENT = 0.01  # of the last radius, each time
 _FINEST = 1e-12  # of the user's
 
 
-def is_flat(region: Region) -> bool:
-    """Whether the thread has never moved, and all points around it have its very value."""
-    if region.value != region.first_value:
+def is_flat(region: Region, noise: float = 0.0) -> bool:
+    """Whether the thread has gained nothing, and all points around it have its value."""
+    hidden = max(ROUNDING * abs(region.value), _SCATTER * noise)
+    if region.first_value - region.value > hidden:
         return False
     distances = region.training.distances(region.u)
     others = np.flatnonzero(np.isfinite(distances) & (distances > 0))
     around = others[distances[others] <= region.settings.radius]
     around = around if around.size else others
-    return bool(around.size) and all(region.values[number] == region.value for number in around)
+    changes = np.array([region.values[number] for number in around]) - region.value
+    return bool(around.size and (np.abs(changes) <= hidden).all())
 
 
 def refine(region: Region) -> bool:

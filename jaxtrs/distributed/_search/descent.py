@@ -11,7 +11,7 @@ from jaxtrs.distributed._search.walls import step_along_wall
 POOR, _GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction
 _FAIR_SHRINK = 0.7  # of the radius, after a step that was neither
 _FASTEST_SHRINK = 0.1
-_LONGEST = 0.25  # step, so that a thread stays in its basin; more once it has travelled far
+_SLOW, _SLOW_PER_VARIABLE = 60, 20  # steps, after which a descent may be crawling along a valley
 _SHORTEST_TRIAL = 0.1  # last radii
 _AT_EDGE = 0.9  # of the radius: a step this long was cut short by it
 _SPARE_SLIDES = 2  # beyond n, which is how many failures it takes to place a wall
@@ -24,13 +24,17 @@ class _Attempt(NamedTuple):
     has_failed: bool
 
 
-def descend(region: Region) -> Asking[Ending]:
-    """Take steps until the last radius is reached, or noise hides what is left to gain."""
-    origin = region.space.to_u(region.start)
-    while region.steps_left > 0:
-        region.steps_left -= 1
-        if region.space.is_remote(region.u - origin):
+def descend(region: Region) -> Asking[Ending | None]:
+    """Take steps until the last radius is reached, or noise hides what is left to gain.
+
+    Returns None if that takes long.
+    """
+    for _ in range(_SLOW + _SLOW_PER_VARIABLE * region.space.size):
+        if region.has_diverged:
             return Ending.DIVERGED
+        if region.steps_left <= 0:
+            return Ending.STALLED
+        region.steps_left -= 1
         radius = region.radius
         trial = region.propose(*region.room(), radius)
         is_last = radius <= region.last_radius or trial.predicted < region.noise
@@ -38,9 +42,7 @@ def descend(region: Region) -> Asking[Ending]:
         if attempt.has_failed and not is_last:
             attempt = (yield from _slide(region, trial)) or attempt
         if attempt.ratio >= POOR and not (is_last and attempt.length < radius / 2):
-            travelled = float(np.linalg.norm(region.u - origin))
-            longest = max(_LONGEST, region.settings.radius, travelled / 2)
-            region.resize(min(_next_radius(radius, attempt), longest))
+            region.resize(min(_next_radius(radius, attempt), region.longest_step))
             continue
         region.refit(rejected=attempt.usable)
         # The fault may lie with the fit and not with the radius.
@@ -51,7 +53,7 @@ def descend(region: Region) -> Asking[Ending]:
             return Ending.BLOCKED if meets_wall or region.is_hemmed_in else Ending.CONVERGED
         was_tried = attempt.has_failed or attempt.usable
         region.resize(max(attempt.length / 2, _FASTEST_SHRINK * radius if was_tried else 0))
-    return Ending.STALLED
+    return None
 
 
 def _try(region: Region, trial: Trial) -> Asking[_Attempt]:

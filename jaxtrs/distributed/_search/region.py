@@ -24,6 +24,7 @@ Asking = Generator[list[np.ndarray], None, T]
 VARIANCE = 1.5  # of a slope, above which its direction counts as missing from the fit
 _STEPS, _STEPS_PER_VARIABLE = 1000, 200  # after which a thread has stalled
 _SHORTEST = 1e-13  # step that rounding leaves intact, as a share of the largest coordinate
+_LONGEST = 0.25  # step, at first
 _SAME_POINT = 10  # last radii
 
 
@@ -88,6 +89,18 @@ class Region:
         return max(self.xtol, _SHORTEST * np.abs(self.u).max(initial=0))
 
     @property
+    def longest_step(self) -> float:
+        """Short, so that a thread stays in its basin; longer once it has travelled far."""
+        return max(_LONGEST, self.settings.radius, float(np.linalg.norm(self._travelled())) / 2)
+
+    @property
+    def has_diverged(self) -> bool:
+        return self.space.is_remote(self._travelled())
+
+    def _travelled(self) -> np.ndarray:
+        return self.u - self.space.to_u(self.start)
+
+    @property
     def resolution(self) -> float:
         """A thread nearer than this is at the same point."""
         radius = self.last_radius
@@ -118,7 +131,19 @@ class Region:
 
     def simulate(self, steps: Sequence[np.ndarray] | np.ndarray) -> Asking[list[int]]:
         """Returns the numbers of those that the model may use. The center may move."""
-        yield [self.space.to_x(self.u + step) for step in steps]
+        return (yield from self._ask([self.space.to_x(self.u + step) for step in steps]))
+
+    def evaluate(self, places: np.ndarray) -> Asking[np.ndarray]:
+        """The objective at each row, or NaN where the model may not use it. The center may move."""
+        assert self.center is not None
+        here = self.training.x[self.center]  # which the way through u could round to a new point
+        points = [here if np.array_equal(u, self.u) else self.space.to_x(u) for u in places]
+        usable = set((yield from self._ask(points)))
+        numbers = (self.training.find(x) for x in points)
+        return np.array([self.values[n] if n in usable else np.nan for n in numbers])
+
+    def _ask(self, points: list[np.ndarray]) -> Asking[list[int]]:
+        yield points
         assert self.center is not None
         seen = np.array(self._seen, int)
         usable = seen[self.values.are_tame(self.center, seen)].tolist()

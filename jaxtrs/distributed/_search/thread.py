@@ -10,6 +10,7 @@ from jaxtrs.distributed._search.noise import NoiseWatch
 from jaxtrs.distributed._search.region import Asking, Region
 from jaxtrs.distributed._search.start import find_start, sample_first
 from jaxtrs.distributed._search.valleys import check_curvature
+from jaxtrs.distributed._search.walls import probe_sideways
 from jaxtrs.distributed._surrogate.model import NoGradient
 
 
@@ -21,16 +22,24 @@ def _search(region: Region) -> Asking[Ending]:
         return Ending.CONVERGED
     yield from sample_first(region)
     noise = NoiseWatch(region)
-    while (ending := (yield from descend(region))) in (Ending.CONVERGED, Ending.BLOCKED):
-        if is_flat(region):
+    while True:
+        ending = yield from descend(region)
+        if ending is None:
+            yield from check_curvature(region)
+        elif ending not in (Ending.CONVERGED, Ending.BLOCKED):
+            return ending
+        elif is_flat(region):
             return Ending.FLAT
-        if (yield from noise.restart()) or refine(region):
-            continue
-        if ending is Ending.BLOCKED:
-            break
-        if not ((yield from check_curvature(region)) or (yield from try_neighbours(region))):
-            break
-    return ending
+        elif not (yield from _find_way_on(region, noise, ending)):
+            return Ending.FLAT if region.noise and is_flat(region, region.noise) else ending
+
+
+def _find_way_on(region: Region, noise: NoiseWatch, ending: Ending) -> Asking[bool]:
+    if (yield from noise.restart()) or refine(region):
+        return True
+    if ending is Ending.BLOCKED:
+        return (yield from probe_sideways(region))
+    return (yield from check_curvature(region)) or (yield from try_neighbours(region))
 
 
 class Thread:

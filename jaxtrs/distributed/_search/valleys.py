@@ -1,131 +1,167 @@
 """Checks a quasi-Newton thread's end against the objective's curvature.
 
 Short steps may only mean that its Hessian is too stiff. And on the floor of a narrow valley, the
-steep sides swamp the slope along it. Only a full quadratic model can tell that from a minimum, so
-where the fitted curvature is ill-conditioned one is measured, and Newton's method follows it.
+steep sides or the noise swamp the slope along it. Only a full quadratic model can tell that from a
+minimum, so one is measured, and Newton's method follows it.
+
+The measurement is by central differences over a frame: n steps, stretched and turned until each
+changes the objective by about the same amount, the signal. In the frame a valley looks round.
 """
 
 import numpy as np
-from scipy.linalg import qr
 
-from jaxtrs.distributed._search.convergence import AROUND
+from jaxtrs.distributed._search.convergence import AROUND, ROUNDING, changes_around
 from jaxtrs.distributed._search.descent import POOR
 from jaxtrs.distributed._search.region import Asking, Region
 from jaxtrs.distributed._surrogate.hessians import Measured
+from jaxtrs.distributed._surrogate.indefinite import solve_indefinite
 from jaxtrs.distributed._surrogate.step import feasible_step, reduction
 
 _WELL_CONDITIONED = 300  # the ratio of the greatest to the least curvature
-_MOST_VARIABLES = 40  # a full model takes n(n + 3)/2 simulations
-_CHECK_RADIUS = 10  # last radii
-_LADDER = np.array([4.0, 1.0, 0.25])  # multiples of the radius, tried at once
-_INDEPENDENT = 0.05  # the least singular value that lets a known point stand in for a new one
-_REPAIRS = 3  # batches, to replace points of the full model that fail
-_ROUNDING = 1e-14  # gain, as a share of the objective
+_DISTANT = 1000  # last radii
+_MOST_VARIABLES = 40  # a full model takes n(n + 1) simulations
+_CHECK_RADIUS = 10  # last radii, for the one step that checks a well-conditioned end
+_SIGNAL = 30  # times the noise or the rounding, at least
+_OF_GAIN = 0.03  # the signal's share of the last gain, so that the frame grows with the steps
+_FINER = 0.1  # of the signal, after a model that promised a gain in vain
+_LADDER = (0.3, 1.5, 5.0, 20.0)  # trust radii in the frame, tried at once
+_MOST_STRETCH = 30.0  # of a frame's step, from one model to the next
+_SETTLED = 4.0  # a frame that would stretch by less has resolved every direction
+_SHORTEST = 1e-3  # step of a frame, in last radii
+_MOST_FRUITLESS = 4  # models in a row
+_RETRIES = (1.0, 0.8, 0.6, 0.4)  # multiples of a step, tried in turn while its points fail
 
 
 def check_curvature(region: Region) -> Asking[bool]:
     """Returns whether the thread has found a way on."""
-    free = region.space.spacing == 0
-    if region.noise or not (region.model.hessian.remembers and free.any()):
+    moving = (region.space.spacing == 0) & ~region.model.pressed
+    if not (region.model.hessian.remembers and moving.any()):
         return False
     curvature = region.model.curvature(region.last_radius)
-    moving = free & ~region.model.pressed
-    if not (moving.any() and np.isfinite(curvature).all()):
+    if not np.isfinite(curvature).all():
         return False
-    least, most = np.linalg.eigvalsh(curvature[np.ix_(moving, moving)])[[0, -1]]
-    before = region.u.copy()
-    if 1 < moving.sum() <= _MOST_VARIABLES and not least * _WELL_CONDITIONED > most:
-        yield from _newton(region, moving)
+    block = curvature[np.ix_(moving, moving)]
+    least, most = np.linalg.eigvalsh(block)[[0, -1]]
+    if moving.all():  # a fit smooths a kink away, but the points around still show it
+        rise = changes_around(region).max(initial=0)
+        most = max(most, 2 * rise / (AROUND * region.last_radius) ** 2)
+    least = min(least, _distant_curvature(region))
+    is_doubtful = region.noise or not least * _WELL_CONDITIONED > most
+    if is_doubtful and moving.sum() <= _MOST_VARIABLES:
+        has_gained, radius = (yield from _newton(region, moving, block)), region.last_radius
     else:
-        radii = np.array([_CHECK_RADIUS * region.last_radius])
-        if (yield from _step(region, region.model.gradient, curvature, moving, radii)):
-            region.renew(np.sqrt(region.last_radius * region.settings.radius))
-            return True
-    if has_moved := bool(np.linalg.norm(region.u - before) > AROUND * region.last_radius):
-        region.renew(region.last_radius)
-    return has_moved
+        has_gained = yield from _fitted_step(region, moving, curvature)
+        radius = max(region.radius, np.sqrt(region.last_radius * region.settings.radius))
+    if has_gained:
+        region.renew(radius)
+    else:
+        region.refit()  # the center may still have moved a little
+    return has_gained
 
 
-def _newton(region: Region, moving: np.ndarray) -> Asking[None]:
-    """Step on full quadratic models, until one finds no gain beyond the last radius."""
-    radius = _CHECK_RADIUS * region.last_radius
-    while region.steps_left > 0:
-        if (model := (yield from _full_model(region, moving))) is None:
-            return
-        region.steps_left -= moving.sum()
-        while not (length := (yield from _step(region, *model, moving, radius * _LADDER))):
-            if radius <= _CHECK_RADIUS * region.last_radius:
-                return
-            radius = max(radius * _LADDER[-1] ** 3, _CHECK_RADIUS * region.last_radius)
-        radius = max(_LADDER[0] * length, _CHECK_RADIUS * region.last_radius)
+def _distant_curvature(region: Region) -> float:
+    """That which points well beyond the last radius show. At a kink it is far below the fit's."""
+    near = region.nearby(region.settings.radius)
+    distances = region.training.distances(region.u)[near]
+    rises = np.array([region.values[number] for number in near]) - region.value
+    curvatures = (2 * rises / distances**2)[distances > _DISTANT * region.last_radius]
+    return float(np.median(curvatures)) if curvatures.size else np.inf
 
 
-def _step(
-    region: Region, gradient: np.ndarray, matrix: np.ndarray, moving: np.ndarray, radii: np.ndarray
-) -> Asking[float]:
-    """Try the model's step for each radius. Returns the length of the move, if it bore one out."""
-    hessian, before, value = Measured(matrix), region.u.copy(), region.value
+def _fitted_step(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking[bool]:
+    """Try one step with the fit's curvature in place of the quasi-Newton Hessian."""
+    hessian, gradient, before = Measured(curvature), region.model.gradient, region.value
     lower, upper = (np.where(moving, side, 0) for side in region.room())
-    steps = [feasible_step(hessian, gradient, lower, upper, r, np.zeros(len(lower))) for r in radii]
-    steps = [step for step in steps if np.linalg.norm(step) > region.last_radius]
-    if not steps:
-        return 0.0
-    yield from region.simulate(steps)
-    move = region.u - before
-    enough = max(POOR * reduction(hessian, gradient, move), _ROUNDING * abs(value))
-    return float(np.linalg.norm(move)) if value - region.value > enough else 0.0
+    radius = _CHECK_RADIUS * region.last_radius
+    step = feasible_step(hessian, gradient, lower, upper, radius, np.zeros(len(lower)))
+    if region.noise or np.linalg.norm(step) <= region.last_radius:
+        return False
+    yield from region.simulate([step])
+    return before - region.value > max(POOR * reduction(hessian, gradient, step), _hidden(region))
 
 
-def _full_model(region: Region, moving: np.ndarray) -> Asking[tuple[np.ndarray, np.ndarray] | None]:
-    """The gradient and Hessian at the center, from points at the last radius. None if they fail."""
-    spacing, origin, value = region.last_radius, region.u.copy(), region.value
-    known = region.nearby(AROUND * spacing).tolist()
-    known = [n for n in known if np.array_equal(region.training.u[n, ~moving], origin[~moving])]
-    lower, upper = (side[moving] / spacing for side in region.room())
-
-    def terms() -> np.ndarray:
-        return _monomials((region.training.u[known] - origin)[:, moving] / spacing)
-
-    for attempt in range(_REPAIRS + 1):
-        candidates = _stencil(lower, upper, 0.9**attempt)
-        if not len(needed := _completing(terms(), _monomials(candidates))):
+def _newton(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking[bool]:
+    """Step on measured models until they find no more to gain. Returns whether any did."""
+    signal = np.linalg.norm(curvature, 2) * region.last_radius**2 / 2
+    signal = first_signal = _SIGNAL * region.noise or max(signal, _SIGNAL * _hidden(region))
+    frame = _stretch(region, np.eye(len(moving))[:, moving], curvature, signal, np.inf)
+    has_gained, fruitless = False, 0
+    while fruitless < _MOST_FRUITLESS and region.steps_left > 0 and not region.has_diverged:
+        region.steps_left -= moving.sum()
+        before, value = region.u.copy(), region.value
+        origin, frame = _within_bounds(region, frame, moving)
+        if (model := (yield from _differences(region, origin, frame))) is None:
             break
-        if attempt == _REPAIRS:
-            return None
-        steps = np.zeros((len(needed), len(origin)))
-        steps[:, moving] = spacing * candidates[needed]
-        known += yield from region.simulate(origin - region.u + steps)
-
-    n = len(lower)
-    fitted = np.linalg.lstsq(terms(), [region.values[number] - value for number in known])[0]
-    gradient, matrix, half = np.zeros(len(origin)), np.zeros((len(origin),) * 2), np.zeros((n, n))
-    half[np.triu_indices(n)] = fitted[n:]
-    gradient[moving], matrix[np.ix_(moving, moving)] = fitted[:n] / spacing, half + half.T
-    matrix /= spacing**2
-    return gradient + matrix @ (region.u - origin), matrix
-
-
-def _stencil(lower: np.ndarray, upper: np.ndarray, length: float) -> np.ndarray:
-    """Two steps along each axis and one for each pair of axes, all within the bounds."""
-    first = np.clip(np.where(upper >= -lower, length, -length), lower / 2, upper / 2)
-    second = np.where((lower <= -first) & (-first <= upper), -first, 2 * first)
-    axes = np.diag(first)
-    i, j = np.triu_indices(len(first), 1)
-    return np.vstack([axes, np.diag(second), axes[i] + axes[j]])
-
-
-def _monomials(steps: np.ndarray) -> np.ndarray:
-    """For each row s, the sᵢ and then the sᵢsⱼ with i ≤ j."""
-    i, j = np.triu_indices(steps.shape[1])
-    return np.hstack([steps, steps[:, i] * steps[:, j]])
+        gradient, matrix = model
+        steps = [solve_indefinite(matrix, gradient, r) for r in _LADDER if gradient.any()]
+        promise = max((reduction(Measured(matrix), gradient, s) for s in steps), default=0.0)
+        targets = [origin + frame @ step for step in steps]
+        targets = [t for t in targets if np.linalg.norm(t - before) > region.last_radius]
+        if is_promising := bool(targets and promise > _hidden(region)):
+            yield from region.simulate([target - region.u for target in targets])
+        has_moved = np.linalg.norm(region.u - before) > AROUND * region.last_radius
+        if has_moved and value - region.value > _hidden(region):
+            has_gained, fruitless = True, 0
+            signal = max(_OF_GAIN * (value - region.value), min(signal, first_signal))
+        else:
+            fruitless += 1
+            if is_promising:
+                signal = max(_FINER * signal, _SIGNAL * _hidden(region))
+        earlier, frame = frame, _stretch(region, frame, matrix, signal, _MOST_STRETCH)
+        frame = _within_bounds(region, frame, moving)[1]
+        stretches = np.linalg.svd(np.linalg.lstsq(earlier, frame)[0], compute_uv=False)
+        is_settled = stretches[0] < _SETTLED and stretches[-1] > 1 / _SETTLED
+        if fruitless and is_settled and not is_promising:
+            break
+    return has_gained
 
 
-def _completing(known: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """The fewest rows of `candidates` that give `known` full rank."""
-    _, singular, rows = np.linalg.svd(known) if len(known) else (0, [], np.eye(known.shape[1]))
-    unknown = rows[np.sum(np.greater(singular, _INDEPENDENT)) :]
-    return (
-        qr(unknown @ candidates.T, mode="r", pivoting=True)[1][: len(unknown)]
-        if len(unknown)
-        else np.array([], int)
-    )
+def _hidden(region: Region) -> float:
+    """The change of the objective that noise or rounding can hide."""
+    return max(region.noise, ROUNDING * abs(region.value))
+
+
+def _stretch(
+    region: Region, frame: np.ndarray, matrix: np.ndarray, signal: float, most: float
+) -> np.ndarray:
+    """The frame whose steps each change the objective by `signal`. `matrix` is its Hessian now."""
+    curvatures, turn = np.linalg.eigh(matrix)
+    factors = np.sqrt(2 * signal / np.abs(curvatures))
+    longest = region.longest_step / np.linalg.norm(frame @ turn, axis=0)
+    factors = np.clip(np.nan_to_num(factors, nan=np.inf), 1 / most, np.minimum(most, longest))
+    axes, lengths, _ = np.linalg.svd(frame @ turn * factors, full_matrices=False)
+    return axes * np.maximum(lengths, _SHORTEST * region.last_radius)
+
+
+def _within_bounds(
+    region: Region, frame: np.ndarray, moving: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A point at or beside the center, and the frame cut so that any two steps from there fit."""
+    lower, upper = region.space.lower, region.space.upper
+    margin = np.minimum(AROUND * region.last_radius, (upper - lower) / 2)
+    origin = np.where(moving, np.clip(region.u, lower + margin, upper - margin), region.u)
+    room = np.minimum(origin - lower, upper - origin)[moving]
+    excess = (2 * np.abs(frame[moving]) / room[:, None]).max(axis=0)
+    return origin, np.where(moving[:, None], frame, 0) / np.maximum(excess, 1)
+
+
+def _differences(
+    region: Region, origin: np.ndarray, frame: np.ndarray
+) -> Asking[tuple[np.ndarray, np.ndarray] | None]:
+    """The gradient and Hessian at `origin`, in the frame. None if too many points fail."""
+    n = frame.shape[1]
+    i, j = np.triu_indices(n, 1)
+    lines = np.vstack([frame.T, frame.T[i] + frame.T[j]])
+    slopes, bends = np.full((2, len(lines)), np.nan)
+    for factor in _RETRIES:
+        missing = np.isnan(bends)
+        steps = np.vstack([np.zeros(len(origin)), factor * lines[missing], -factor * lines[missing]])
+        values = yield from region.evaluate(origin + steps)
+        ahead, behind = np.split(values[1:] - values[0], 2)
+        slopes[missing] = (ahead - behind) / (2 * factor)
+        bends[missing] = (ahead + behind) / factor**2
+        if not np.isnan(bends).any():
+            matrix = np.diag(bends[:n])
+            matrix[i, j] = matrix[j, i] = (bends[n:] - bends[i] - bends[j]) / 2
+            return slopes[:n], matrix
+    return None

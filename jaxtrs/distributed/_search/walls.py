@@ -5,9 +5,10 @@ widest margin. Failures that no plane parts from them are taken for chance.
 """
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from jaxtrs.distributed._search.region import Region, Trial
+from jaxtrs.distributed._search.region import Asking, Region, Trial
 from jaxtrs.distributed._surrogate.step import feasible_step, reduction
 
 _REACHES = (6.0, 3.0, 1.5)  # radii; a curved wall is a plane only over the shorter ones
@@ -15,6 +16,8 @@ _MOST_POINTS = 10  # for each variable, the nearest
 _NARROWEST = 1e-6  # margin, in radii
 _WORTHWHILE = 0.01  # share of the blocked step's gain, that a step along the wall must promise
 _BISECTIONS = 12
+_SIDEWAYS = (0.3, 0.03, 0.003)  # first radii: the lengths of the probes, tried in turn
+_TILT = 0.05  # of a probe from the objective's contour, downhill
 
 
 def step_along_wall(region: Region, blocked: Trial) -> Trial | None:
@@ -36,6 +39,26 @@ def step_along_wall(region: Region, blocked: Trial) -> Trial | None:
             low = multiplier
     predicted = reduction(hessian, gradient, best)
     return Trial(best, predicted) if predicted > _WORTHWHILE * blocked.predicted else None
+
+
+def probe_sideways(region: Region) -> Asking[bool]:
+    """Returns whether a thread that seems blocked has found a way on along the wall.
+
+    Steps that all went downhill cannot tell how the wall lies. Unless it faces straight uphill,
+    some step that nearly follows the contour gets past it.
+    """
+    downhill = np.where(region.model.pressed, 0, -region.model.gradient)
+    if not downhill.any() or not (contour := null_space(downhill[None]).T).size:
+        return False
+    before = region.value
+    for length in np.multiply(_SIDEWAYS, region.settings.radius):
+        turn = np.linalg.qr(region.rng.standard_normal((len(contour),) * 2))[0]
+        level = np.vstack([turn @ contour, -turn @ contour])
+        yield from region.simulate(length * (level + _TILT * downhill / np.linalg.norm(downhill)))
+        if before - region.value > region.noise:
+            region.renew(length)
+            return True
+    return False
 
 
 def _find_wall(region: Region, reach: float) -> tuple[np.ndarray, float] | None:

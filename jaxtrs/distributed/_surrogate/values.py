@@ -30,6 +30,8 @@ class Values:
             value = np.inf
             if self._training.y[number] is not None:
                 value = self.objective.value(*self._training.simulation(number))
+            if abs(value) < 1 / HUGE:  # the squares of its slopes would underflow
+                value = 0.0
             self._known[number] = value if abs(value) < HUGE else np.inf
         return self._known[number]
 
@@ -41,7 +43,7 @@ class Values:
         rises = np.array([self[number] for number in numbers.tolist()]) - value
         lengths = np.linalg.norm(training.u[numbers] - training.u[center], axis=1)
         lengths /= self._first_radius
-        changes = np.abs(rises) / lengths**2
+        changes = np.abs(rises) / lengths**2  # NaN for the center itself
         is_near = (changes > 0) & (lengths <= _NEAR)
         self._gentlest = changes[is_near].min(initial=self._gentlest)
         self._size = max(self._size, abs(value))
