@@ -1,12 +1,13 @@
 """Failing simulators, on every kind of executor."""
 
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import loky
 import numpy as np
@@ -15,39 +16,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxtrs import distributed
+from jaxtrs.distributed._running import futures
 from tests.distributed.executors import Inline
-
-SQUARE = {"lower": -2, "upper": 2}
-STARTS = [[-1.0, 0.5], [1.5, 0.7]]  # the second is where simulations fail
-
-
-def faulty(fault):
-    """‖x − 1‖², with a fault beside the minimum. A closure, so that it travels by value."""
-
-    def simulate(x):
-        if x.sum() <= 2.1:
-            return np.sum((x - 1) ** 2)
-        if fault == "raise":
-            raise ArithmeticError("no convergence")
-        if fault == "exit":
-            sys.exit(3)
-        if fault == "hang":
-            time.sleep(3)
-        if fault == "die":
-            os.kill(os.getpid(), signal.SIGKILL)
-        return {"nan": np.nan, "inf": -np.inf, "shape": x, "none": None}.get(fault, -1.0)
-
-    return simulate
-
-
-def assert_survived(result, reason):
-    simulations = result.simulations
-    assert result.success
-    assert_allclose(result.x, 1, atol=1e-4)
-    assert_array_equal(simulations.failed, simulations.x.sum(axis=1) > 2.1)
-    assert result.nfailed == simulations.failed.sum() > 0
-    assert np.isnan(simulations.y[simulations.failed]).all()
-    assert all(reason in text for text in simulations.reasons if text is not None)
+from tests.distributed.faults import (
+    SQUARE,
+    STARTS,
+    assert_paired,
+    assert_survived,
+    faulty,
+    wait_until,
+)
 
 
 @pytest.mark.parametrize(
@@ -67,22 +45,28 @@ def test_bad_outputs(fault, reason, inline):
 
 @pytest.mark.parametrize(("fault", "reason"), [("hang", "was killed"), ("die", "SIGKILL")])
 def test_the_default_pool_survives(fault, reason):
-    timeout = 0.5 if fault == "hang" else None
+    timeout = 1 if fault == "hang" else None
     result = distributed.minimize(faulty(fault), STARTS, workers=2, timeout=timeout, **SQUARE)
     assert_survived(result, reason)
+
+
+def is_dead(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def test_a_timeout_also_kills_what_the_simulator_started(tmp_path):
     def simulate(x):
         if x[0] == 0:
-            child = subprocess.Popen(["sleep", "60"])
+            child = subprocess.Popen(["sleep", "600"])
             (tmp_path / "pid").write_text(str(child.pid))
             child.wait()
         return x[0]
 
     distributed.minimize(simulate, [[0], [1]], workers=1, timeout=1, max_simulations=2)
-    pid = int((tmp_path / "pid").read_text())
-    assert not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    wait_until(lambda: is_dead(int((tmp_path / "pid").read_text())))
 
 
 def test_the_default_pool_runs_simulations_side_by_side(tmp_path):
@@ -102,16 +86,132 @@ def test_a_simulator_that_cannot_be_sent():
         distributed.minimize(lambda x: lock.locked(), [0.0])
 
 
-def test_threads_that_hang_are_abandoned():
-    with ThreadPoolExecutor(2) as pool:
-        result = distributed.minimize(faulty("hang"), STARTS, executor=pool, timeout=0.3, **SQUARE)
+@pytest.mark.filterwarnings("ignore:A worker stopped while some jobs")
+def test_a_worker_that_loky_replaces_is_loaded_untimed_and_can_be_killed(tmp_path):
+    class Greedy:
+        def __getstate__(self):
+            return "slow to load"
+
+        def __setstate__(self, state):
+            time.sleep(2.5)
+
+        def __call__(self, x):
+            # loky compares the memory with that after the first task, at most once a second.
+            vars(sys.modules["loky.process_executor"])["_MEMORY_LEAK_CHECK_DELAY"] = 0
+            if x[0] == 1:
+                self.hoard = bytearray(b"x") * 320_000_000
+            if x[0] == 3:
+                child = subprocess.Popen(["sleep", "600"])
+                (tmp_path / "pid").write_text(str(child.pid))
+                child.wait()
+            return os.getpid()
+
+    starts = [[0], [1], [2], [3]]
+    result = distributed.minimize(Greedy(), starts, workers=1, timeout=2, max_simulations=4)
+    first, grown, replaced, _ = result.simulations.y
+    assert first == grown != replaced
+    assert result.simulations.failed.tolist() == [False, False, False, True]
+    wait_until(lambda: is_dead(int((tmp_path / "pid").read_text())))
+
+
+def test_a_worker_that_is_killed_from_outside_costs_no_point(tmp_path):
+    def simulate(x):
+        if not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x - 1
+
+    result = distributed.least_squares(simulate, [0.0], workers=1)
+    assert result.success
+    assert_paired(result.simulations, lambda x: x - 1)
+
+
+def test_threads_that_hang_are_abandoned_and_keep_their_place_in_the_pool():
+    simulate, running, most = faulty("hang", hang=2), [], []
+
+    def counted(x):
+        running.append(x)
+        most.append(len(running))
+        y = simulate(x)
+        running.pop()
+        return y
+
+    with ThreadPoolExecutor(1) as pool:
+        result = distributed.minimize(counted, STARTS, executor=pool, timeout=0.7, **SQUARE)
     assert_survived(result, "was abandoned")
+    assert max(most) == 1
+
+
+def test_a_pool_whose_threads_all_hang_for_good_ends_the_search(monkeypatch, caplog):
+    monkeypatch.setattr(futures, "GRACE", 0)
+    release = threading.Event()
+
+    def simulate(x):
+        return release.wait() if x[0] == 1 else x[0]
+
+    with ThreadPoolExecutor(1) as pool:
+        result = distributed.minimize(simulate, [[0], [1], [2]], executor=pool, timeout=0.7)
+        release.set()
+    assert not result.success and result.threads[0].status == "executor"
+    assert "Every worker is held" in caplog.text
+
+
+def test_a_timeout_leaves_the_simulator_in_the_thread_that_was_initialized():
+    local = threading.local()
+    with ThreadPoolExecutor(2, initializer=setattr, initargs=(local, "target", 3)) as pool:
+        result = distributed.least_squares(
+            lambda x: x - local.target, [0.0], executor=pool, timeout=100
+        )
+    assert result.success
+    assert_paired(result.simulations, lambda x: x - 3)
+
+
+def test_only_running_time_counts_in_a_busy_process_pool():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(time.sleep, 3)
+        result = distributed.least_squares(np.sin, [[0.5], [3.0]], executor=pool, timeout=1)
+    assert result.success
+    assert_paired(result.simulations, np.sin)
+
+
+def test_a_timeout_frees_the_worker_of_a_process_pool():
+    with loky.ProcessPoolExecutor(1) as pool:
+        result = distributed.minimize(faulty("hang"), STARTS, executor=pool, timeout=1, **SQUARE)
+    assert_survived(result, "timed out")
 
 
 def test_a_users_process_pool_that_breaks_is_replaced():
-    with loky.ProcessPoolExecutor(1) as pool, pytest.warns(RuntimeWarning, match="pool broke"):
-        result = distributed.minimize(faulty("die"), STARTS, executor=pool, **SQUARE)
+    simulate = faulty("die")
+
+    def licensed(x):
+        return simulate(x) + float(os.environ["LICENCE"])
+
+    def initializer(licence):
+        os.environ["LICENCE"] = licence
+
+    with (
+        loky.ProcessPoolExecutor(1, initializer=initializer, initargs=("0",)) as pool,
+        pytest.warns(RuntimeWarning, match="pool broke"),
+    ):
+        result = distributed.minimize(licensed, STARTS, executor=pool, **SQUARE)
     assert_survived(result, "worker died")
+
+
+@pytest.mark.parametrize(("losses", "runs"), [(2, 3), (100, 3)])
+def test_what_the_executor_loses_is_run_again_and_never_stored(losses, runs, tmp_path):
+    class Lossy(Inline):
+        def submit(self, *args):
+            future = super().submit(*args)
+            if args[-1][0] == 2 and self.points.count([2]) <= losses:
+                future = Future()
+                future.set_exception(ConnectionError("node lost"))
+            return future
+
+    executor, store = Lossy(), tmp_path / "runs.sqlite"
+    result = distributed.least_squares(np.sin, [[0.5], [2]], executor=executor, store=store)
+    assert executor.points.count([2]) == runs
+    assert result.success and result.nfailed == (losses >= runs)
+    assert_paired(distributed.read_store(store), np.sin)
 
 
 def test_an_executor_that_shuts_down_ends_the_search_with_what_it_has():
@@ -169,31 +269,3 @@ def test_the_order_of_finishing_does_not_matter(inline):
     assert_array_equal(shuffled.simulations.x, ordered.simulations.x)
     assert_array_equal(shuffled.minima, ordered.minima)
     assert not np.array_equal(other.simulations.x[:8], ordered.simulations.x[:8])
-
-
-@pytest.fixture(scope="module")
-def client():
-    dask = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with (
-        dask.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        dask.Client(cluster) as client,
-    ):
-        yield client
-
-
-@pytest.mark.parametrize(
-    ("fault", "reason"), [("raise", "ArithmeticError"), ("hang", "abandoned"), ("die", "died")]
-)
-def test_dask(fault, reason, client, tmp_path):
-    simulate = faulty(fault)
-
-    def logged(x):
-        with open(tmp_path / "log", "a") as log:
-            print(x.tolist(), file=log)
-        return simulate(x)
-
-    timeout = 0.5 if fault == "hang" else None
-    result = distributed.minimize(logged, STARTS, executor=client, timeout=timeout, **SQUARE)
-    assert_survived(result, reason)
-    assert len((tmp_path / "log").read_text().splitlines()) == result.nsim

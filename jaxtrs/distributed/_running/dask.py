@@ -11,39 +11,30 @@ import threading
 import time
 import uuid
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxtrs._optional import require
+from jaxtrs.distributed._running import worker
 from jaxtrs.distributed._running.futures import FuturesRunner
 from jaxtrs.distributed._running.runner import Finished, Job, Lost
-from jaxtrs.distributed._running.worker import Outcome, Simulator, attempt
+from jaxtrs.distributed._running.worker import Outcome, Simulator
 
 _log = logging.getLogger("jaxtrs.distributed")
 
 _CENSUS_INTERVAL = 2.0  # seconds between counts of the workers
+_RESTART_GRACE = 5.0  # seconds beyond a second timeout, for a simulation to free its worker
 
 
-def _task(
-    timeout: float | None, topic: str, ticket: int, simulate: Simulator, x: np.ndarray
-) -> Outcome:
-    """The timer runs beside the simulation, so time in a queue or on a dead worker is left out."""
-    dask = require("distributed", "dask")
-    worker = dask.get_worker()
-    timer = threading.Timer(timeout or 0, worker.log_event, (topic, ticket))
-    timer.daemon = True
-    if timeout is not None:
-        timer.start()
-    try:
-        outcome = attempt(simulate, x)
-    finally:
-        timer.cancel()
-    if isinstance(outcome, str) and worker.status.name.startswith("clos"):
-        # The signal that ends a worker's allocation also ends the simulator's programs.
-        raise dask.Reschedule
-    return outcome
+class _Late(NamedTuple):
+    """A worker's report that a simulation has outlasted the timeout."""
+
+    address: str
+    has_nanny: bool  # which alone can restart it
+    heard: float  # when the report came
 
 
 class DaskRunner(FuturesRunner):
@@ -53,9 +44,11 @@ class DaskRunner(FuturesRunner):
         super().__init__(timeout)
         self._simulate, self._executor, self._client = simulate, executor, executor._client
         self._topic = f"jaxtrs-timeouts-{uuid.uuid4().hex}"
+        self._task = _by_value(timeout, self._topic)
         self._subscribed = False
-        self._tickets: dict[Job, int] = {}
-        self._late: set[int] = set()  # tickets
+        self._tickets: dict[Job, int] = {}  # by which the workers name the jobs
+        self._late: dict[int, _Late] = {}  # by ticket
+        self._alone: Job | None = None  # one that has had no other beside it
         self._suspects: deque[Job] = deque()  # the first is running
         self._workers: dict[str, int] | None = None  # the threads of each, at the last count
         self._next_census = 0.0
@@ -84,23 +77,24 @@ class DaskRunner(FuturesRunner):
         if not self._connected():
             return
         if self._timeout is not None and not self._subscribed:
-            self._client.subscribe_topic(self._topic, lambda event: self._late.add(event[1]))
+            self._client.subscribe_topic(self._topic, self._hear)
             self._subscribed = True
         ticket = self._tickets.setdefault(job, len(self._tickets))
+        self._alone = None if self._jobs else job
         # A suspect goes first, so that it does not wait behind a task that kills the worker.
-        with (
-            require("dask", "dask").annotate(priority=1)
-            if job.suspect
-            else contextlib.nullcontext()
-        ):
-            arguments = (self._timeout, self._topic, ticket, self._simulate, job.x)
-            self._follow(job, self._executor.submit(_task, *arguments))
+        annotate = require("dask", "dask").annotate
+        with annotate(priority=1) if job.suspect else contextlib.nullcontext():
+            self._follow(job, self._executor.submit(self._task, ticket, self._simulate, job.x))
+
+    def _hear(self, event: tuple[float, tuple[int, str, bool]]) -> None:
+        ticket, address, has_nanny = event[1]
+        self._late[ticket] = _Late(address, has_nanny, time.monotonic())
 
     def _outcome(self, job: Job, future: Future[Outcome]) -> Outcome:
         killed = require("distributed", "dask").KilledWorker
         if future.cancelled() or not isinstance(future.exception(), killed):
             return super()._outcome(job, future)
-        if job.suspect:
+        if job.suspect or job is self._alone:
             return "its worker died each time that it was run"
         job.suspect = True
         return Lost("its workers died")
@@ -119,25 +113,52 @@ class DaskRunner(FuturesRunner):
         return self._client.status == "running"
 
     def _check_workers(self) -> None:
-        if self._connected() and time.monotonic() >= self._next_census:
-            self._next_census = time.monotonic() + _CENSUS_INTERVAL
+        if self._connected():
             with contextlib.suppress(OSError):  # if the scheduler is gone, the client will close
                 self._count_workers()
+            self._restart_held_workers()
         super()._check_workers()
 
     def _count_workers(self) -> None:
+        if time.monotonic() < self._next_census:
+            return
+        self._next_census = time.monotonic() + _CENSUS_INTERVAL
         had_none, self._workers = self._workers == {}, self._client.nthreads()
         if not self._workers and not had_none:
             _log.warning("The Dask cluster has no workers. The search goes on when some join.")
         elif self._workers and had_none:
             _log.warning("The Dask cluster has workers, and the search goes on.")
 
-    def _unclog(self) -> None:
-        """Restart the workers. Only abandoned simulations are running on them."""
-        _log.warning("Restarting the Dask workers, to end the simulations that hang.")
-        for future in self._abandoned:
-            future.cancel()  # or Dask would run them again
+    def _restart_held_workers(self) -> None:
+        """Those whose every thread has long been held by an abandoned simulation."""
+        long_ago = time.monotonic() - (self._timeout or 0) - _RESTART_GRACE
+        held: dict[str, list[Future[Outcome]]] = {}
+        for future, job in self._abandoned.items():
+            late = self._late[self._tickets[job]]
+            if late.has_nanny and late.heard < long_ago and not future.done():
+                held.setdefault(late.address, []).append(future)
+        threads = self._workers or {}
+        full = [address for address in held if len(held[address]) == threads.get(address)]
+        for address in full:
+            _log.warning("Restarting the Dask worker %s, whose simulations hang.", address)
+            for future in held[address]:
+                future.cancel()  # or Dask would run it again
+        if full:  # Dask returns only once they are back, and the search need not wait for that
+            threading.Thread(target=self._restart, args=(full,), daemon=True).start()
+
+    def _restart(self, addresses: list[str]) -> None:
         try:
-            self._client.restart_workers(list(self._workers or ()), raise_for_error=False)
-        except (ValueError, OSError):  # they have no nannies
-            super()._unclog()
+            self._client.restart_workers(addresses, raise_for_error=False)
+        except Exception as error:  # as when the client closes meanwhile
+            _log.warning("Dask did not finish restarting %s: %r", addresses, error)
+
+
+def _by_value(timeout: float | None, topic: str) -> Callable[..., Outcome]:
+    """Dask sends a closure by value, so that the cluster need not have or import JAX."""
+    require("cloudpickle", "dask").register_pickle_by_value(worker)
+    attempt = worker.attempt_on_dask
+
+    def simulation(ticket: int, simulate: Simulator, x: np.ndarray) -> Outcome:
+        return attempt(timeout, topic, ticket, simulate, x)
+
+    return simulation

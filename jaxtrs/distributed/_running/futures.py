@@ -24,7 +24,7 @@ class FuturesRunner(ABC):
         self._timeout = timeout
         self._jobs: dict[Future[Outcome], Job] = {}
         self._done: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
-        self._abandoned: list[Future[Outcome]] = []
+        self._abandoned: dict[Future[Outcome], Job] = {}
         self._clogged_since: float | None = None
         self._next_check = 0.0
         self.broken: str | None = None
@@ -77,12 +77,12 @@ class FuturesRunner(ABC):
         if self._timeout is None:
             return []
         late = [f for f, job in self._jobs.items() if self._overdue(job) and not f.done()]
-        self._abandoned += late
+        self._abandoned |= {future: self._jobs[future] for future in late}
         return [(self._jobs.pop(future), timed_out(self._timeout, "abandoned")) for future in late]
 
     def _check_workers(self) -> None:
-        """Act if abandoned simulations have long held every worker."""
-        self._abandoned = [future for future in self._abandoned if not future.done()]
+        """Give up if abandoned simulations have long held every worker."""
+        self._abandoned = {f: job for f, job in self._abandoned.items() if not f.done()}
         capacity = self._capacity() if self._abandoned and self._jobs else None
         if not capacity or len(self._abandoned) < capacity or self._timeout is None:
             self._clogged_since = None
@@ -90,11 +90,7 @@ class FuturesRunner(ABC):
             self._clogged_since = time.monotonic()
             _log.warning("Every worker is held by a simulation that timed out. Waiting for one.")
         elif time.monotonic() - self._clogged_since > self._timeout + GRACE:
-            self._clogged_since = None
-            self._unclog()
-
-    def _unclog(self) -> None:
-        self._give_up("its workers are taken up by simulations that hang")
+            self._give_up("its workers are taken up by simulations that hang")
 
     def _give_up(self, reason: str | None) -> None:
         """Cancel all but the futures that are done, which `collect` will still give."""

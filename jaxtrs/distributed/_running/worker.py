@@ -1,7 +1,7 @@
 """The code that runs beside the simulator.
 
-The local pool sends this module to its workers by value, so that they need not import JAX. It must
-import nothing from jaxtrs.
+The local pool and Dask send this module to their workers by value, so that those need not import
+JAX. It must import nothing from jaxtrs.
 """
 
 import contextlib
@@ -82,6 +82,28 @@ def _write_mark(path: str) -> None:
     # A worker on another machine has no such folder.
     with contextlib.suppress(OSError), open(path, "w") as file:
         file.write(str(os.getpid()))
+
+
+def attempt_on_dask(
+    timeout: float | None, topic: str, ticket: int, simulate: Simulator, x: np.ndarray
+) -> Outcome:
+    """A timer reports a timeout from here, so time in a queue or on a dead worker is left out."""
+    import distributed
+
+    host = distributed.get_worker()
+    report = (ticket, host.address, host.nanny is not None)
+    timer = threading.Timer(min(timeout or 0, _LONGEST_ALARM), host.log_event, (topic, report))
+    timer.daemon = True
+    if timeout is not None:
+        timer.start()
+    try:
+        outcome = attempt(simulate, x)
+    finally:
+        timer.cancel()
+    if isinstance(outcome, str) and host.status.name.startswith("clos"):
+        # The signal that ends a worker's allocation also ends the simulator's programs.
+        raise distributed.Reschedule
+    return outcome
 
 
 def start(pickled: bytes, parent: int) -> None:

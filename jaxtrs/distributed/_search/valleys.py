@@ -10,7 +10,7 @@ changes the objective by about the same amount, the signal. In the frame a valle
 
 import numpy as np
 
-from jaxtrs.distributed._search.convergence import AROUND, ROUNDING, changes_around
+from jaxtrs.distributed._search.convergence import AROUND, ROUNDING
 from jaxtrs.distributed._search.descent import POOR
 from jaxtrs.distributed._search.region import Asking, Region
 from jaxtrs.distributed._surrogate.hessians import Measured
@@ -42,9 +42,6 @@ def check_curvature(region: Region) -> Asking[bool]:
         return False
     block = curvature[np.ix_(moving, moving)]
     least, most = np.linalg.eigvalsh(block)[[0, -1]]
-    if moving.all():  # a fit smooths a kink away, but the points around still show it
-        rise = changes_around(region).max(initial=0)
-        most = max(most, 2 * rise / (AROUND * region.last_radius) ** 2)
     least = min(least, _distant_curvature(region))
     is_doubtful = region.noise or not least * _WELL_CONDITIONED > most
     if is_doubtful and moving.sum() <= _MOST_VARIABLES:

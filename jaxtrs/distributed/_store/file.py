@@ -1,4 +1,4 @@
-"""One SQLite file of simulations. docs/distributed-running.md describes its format.
+"""One SQLite file of simulations. docs/distributed-store.md describes its format.
 
 Only SQLite may open the file while it can be in use: closing any other descriptor of it would drop
 every lock that this process holds on it.
@@ -6,7 +6,9 @@ every lock that this process holds on it.
 
 import contextlib
 import json
+import os
 import sqlite3
+import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -49,6 +51,25 @@ class Row(NamedTuple):
 
 def create(path: Path, problem: Problem) -> None:
     """Make an empty or missing file a store, unless another call is first to do so."""
+    if not path.exists():
+        # By a link it appears whole, so that a watcher never finds it empty.
+        with draft(path, problem) as whole, contextlib.suppress(OSError):
+            os.link(whole, path)
+    _initialise(path, problem)  # where there are no links, or the file was there but empty
+
+
+@contextlib.contextmanager
+def draft(path: Path, problem: Problem) -> Iterator[Path]:
+    """A new store beside `path`, which nobody else knows of, and which is deleted afterwards."""
+    private = path.with_name(f"{path.name}.draft-{uuid.uuid4().hex[:8]}")
+    try:
+        _initialise(private, problem)
+        yield private
+    finally:
+        private.unlink(missing_ok=True)
+
+
+def _initialise(path: Path, problem: Problem) -> None:
     with _connect(path, "rwc", _READ_PATIENCE) as database, database:
         database.execute("BEGIN IMMEDIATE")
         if database.execute("PRAGMA user_version").fetchone() == (0,):

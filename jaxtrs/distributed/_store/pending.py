@@ -21,13 +21,9 @@ def paths(store: Path) -> list[Path]:
 
 def put(store: Path, problem: Problem, rows: list[Row]) -> None:
     name = f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}"
-    draft = store.with_name(f"{store.name}.draft-{name}")
-    try:
-        file.create(draft, problem)
+    with file.draft(store, problem) as draft:
         file.write(draft, rows, problem.shape, patience=0)
         draft.rename(store.with_name(f"{store.name}.pending-{name}"))
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def read(batches: list[Path]) -> tuple[list[Row], tuple[int, ...] | None]:
