@@ -25,6 +25,7 @@ from tests.distributed.faults import (
 )
 
 dask = pytest.importorskip("distributed")
+config = pytest.importorskip("dask.config")
 
 ALLOWED_FAILURES = 1  # fewer than Dask's default, since each costs a new process
 
@@ -34,6 +35,8 @@ def cluster_of(workers):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     options["scheduler_kwargs"] = {"allowed_failures": ALLOWED_FAILURES, "dashboard": False}
     with (
+        # Or a cluster on a busy machine might close the nanny of a worker that is slow to return.
+        config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         dask.LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
         dask.Client(cluster, set_as_default=False) as client,
     ):

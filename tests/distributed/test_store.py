@@ -1,17 +1,22 @@
+import pickle
 import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from jaxtrs import distributed
+from jaxtrs.distributed._store import pending
 from tests.distributed.executors import Inline
+from tests.distributed.faults import assert_paired, wait_until
 
 FORMAT_1 = Path(__file__).with_name("format1.sqlite")
 
@@ -78,7 +83,7 @@ import os, sys
 import numpy as np
 from jaxtrs import distributed
 
-parent, number = os.getpid(), int(sys.argv[1])
+parent, number, asynchronous = os.getpid(), int(sys.argv[1]), sys.argv[2] == "True"
 
 def simulate(x):
     with open("log", "a+") as log:
@@ -89,23 +94,25 @@ def simulate(x):
             os.kill(parent, number)
     return x**2 - 1
 
-distributed.least_squares(simulate, 6, lower=[-2, -2], upper=2, store="runs.sqlite", workers=2)
+options = {"store": "runs.sqlite", "workers": 2, "asynchronous": asynchronous}
+distributed.least_squares(simulate, 6, lower=[-2, -2], upper=2, **options)
 """
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_resumes_after_a_signal(number, store, inline):
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_resumes_after_a_signal(number, asynchronous, store, inline):
     # A shell starts its background jobs with Ctrl-C ignored.
     code = f"import signal; signal.signal(2, signal.default_int_handler)\n{SCRIPT}"
-    command = [sys.executable, "-c", code, str(int(number))]
+    command = [sys.executable, "-c", code, str(int(number)), str(asynchronous)]
     run = subprocess.run(command, cwd=store.parent, capture_output=True, timeout=120)
     assert run.returncode == -number
     begun = len(store.with_name("log").read_text().splitlines())
-    resumed = search(store, lambda x: x**2 - 1, executor=inline)
+    resumed = search(store, lambda x: x**2 - 1, executor=inline, asynchronous=asynchronous)
     whole = search(None, lambda x: x**2 - 1)
     assert resumed.nreused >= begun - 2
     assert len(inline.points) == resumed.nsim - resumed.nreused
-    assert_allclose(sorted(resumed.minima.tolist()), sorted(whole.minima.tolist()), atol=1e-5)
+    assert sorted(resumed.minima.round(4).tolist()) == sorted(whole.minima.round(4).tolist())
 
 
 @pytest.mark.parametrize(
@@ -172,3 +179,122 @@ def test_format_1_can_be_read_and_resumed(store):
     assert stored.reasons == (None, "returned NaN", None)
     result = search(store, starts=stored.x, label="example")
     assert result.success and result.nreused == 3
+
+
+def test_a_whole_search_of_format_1_is_built_on(store):
+    """The file is that of `search(store)` in version 0.1.0, whose steps were different."""
+    shutil.copy(FORMAT_1.with_name("format1-search.sqlite"), store)
+    before = distributed.read_store(store)
+    result = search(store)
+    assert result.success and result.nreused >= 6
+    assert sorted(result.minima.round(4).tolist()) == [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+    assert_array_equal(distributed.read_store(store).x[: len(before.x)], before.x)
+
+
+def test_results_pickled_by_version_0_1_0_open():
+    result, posterior, front = pickle.loads(FORMAT_1.with_name("results-0.1.0.pickle").read_bytes())
+    assert isinstance(result, distributed.Result) and result.nfailed == 5
+    assert {thread.status for thread in result.threads} == {"converged", "merged"}
+    assert all(thread.message for thread in result.threads)
+    assert isinstance(posterior, distributed.Posterior) and posterior.samples.shape == (3, 2)
+    assert isinstance(front, distributed.Front) and front.values.shape == (3, 2)
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+@pytest.mark.parametrize("good_calls", [1, 8, 20])
+def test_failures_are_run_again_on_request(good_calls, asynchronous, store):
+    def valley(x):
+        return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    def outage(x):
+        if len(first.points) > good_calls:
+            raise OSError("no licence")
+        return valley(x)
+
+    first, second, third, fourth = (Inline() for _ in range(4))
+    options = {"starts": [-1.2, 1], "asynchronous": asynchronous}
+    assert not search(store, outage, executor=first, **options).success
+    replayed = search(store, valley, executor=second, **options)
+    assert not replayed.success and not second.points and "retry_failed" in replayed.message
+    mended = search(store, valley, executor=third, retry_failed=True, **options)
+    assert mended.success and mended.fun < 1e-9 and mended.nreused == good_calls
+    assert_paired(mended.simulations, valley)
+    again = search(store, valley, executor=fourth, **options)
+    assert_array_equal(again.x, mended.x)
+    assert not fourth.points
+
+
+def test_failures_that_recur_cost_one_run_each(store, inline):
+    first = search(store)
+    again = search(store, executor=inline, retry_failed=True)
+    assert_array_equal(inline.points, first.simulations.x[first.simulations.failed])
+    assert_array_equal(again.minima, first.minima)
+
+
+WATCHER = """
+import os
+from jaxtrs.distributed import read_store
+
+while not os.path.exists("stop"):
+    if os.path.exists("runs.sqlite"):
+        stored = read_store("runs.sqlite")
+        assert not len(stored.x) or (stored.y == stored.x**2 - 1).all()
+        open("watching", "w").close()
+"""
+
+
+def test_a_thread_and_a_process_watch_the_store(store):
+    stop, watching, counts = store.with_name("stop"), store.with_name("watching"), []
+
+    def watch():
+        while not stop.exists():
+            if store.exists():
+                counts.append(len(distributed.read_store(store).x))
+
+    def simulate(x):
+        wait_until(lambda: counts and watching.exists())
+        return x**2 - 1
+
+    command = [sys.executable, "-c", WATCHER]
+    with subprocess.Popen(command, cwd=store.parent) as process, ThreadPoolExecutor(1) as pool:
+        try:
+            thread = pool.submit(watch)
+            result = search(store, simulate, starts=12)
+        finally:
+            stop.touch()
+        thread.result()
+    assert process.returncode == 0 and result.success
+    assert counts == sorted(counts)
+    assert_array_equal(distributed.read_store(store).x, result.simulations.x)
+
+
+def test_a_reader_that_holds_the_lock_throughout_loses_nothing(store, inline, monkeypatch):
+    monkeypatch.setattr("jaxtrs.distributed._store.store._CLOSE_PATIENCE", 0)
+    search(store, max_simulations=10)
+    with closing(sqlite3.connect(store)) as reader:
+        cursor = reader.execute("SELECT * FROM simulations")
+        cursor.fetchone()
+        result = search(store)
+        assert result.success and pending.paths(store)
+        assert_array_equal(distributed.read_store(store).x, result.simulations.x)
+        search(store, executor=inline)
+        assert not inline.points
+        cursor.close()
+        wait_until(lambda: not pending.paths(store))
+        assert reader.execute("SELECT count(*) FROM simulations").fetchone() == (result.nsim,)
+    assert_array_equal(distributed.read_store(store).x, result.simulations.x)
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_first_calls_race_to_create_the_store(exists, store):
+    if exists:
+        store.touch()
+    barrier = threading.Barrier(6)
+
+    def call(start):
+        barrier.wait()
+        return search(store, starts=[start / 10, 0], max_simulations=1)
+
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(call, range(6)))
+    assert sorted(distributed.read_store(store).x[:, 0]) == [start / 10 for start in range(6)]

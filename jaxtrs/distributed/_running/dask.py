@@ -2,7 +2,7 @@
 
 Each is a task of its own. Dask moves its result, and runs it again if its worker leaves or dies.
 After several deaths Dask fails every task that was on those workers, also those that only waited
-there. Such suspects get one more try, each apart from the others, which clears the innocent.
+there. Unless the culprit is plain, each such suspect gets one more try, apart from the others.
 """
 
 import contextlib
@@ -48,7 +48,7 @@ class DaskRunner(FuturesRunner):
         self._subscribed = False
         self._tickets: dict[Job, int] = {}  # by which the workers name the jobs
         self._late: dict[int, _Late] = {}  # by ticket
-        self._alone: Job | None = None  # one that has had no other beside it
+        self._dead: set[str] = set()  # the dead workers for which Dask has failed a task
         self._suspects: deque[Job] = deque()  # the first is running
         self._workers: dict[str, int] | None = None  # the threads of each, at the last count
         self._next_census = 0.0
@@ -80,7 +80,6 @@ class DaskRunner(FuturesRunner):
             self._client.subscribe_topic(self._topic, self._hear)
             self._subscribed = True
         ticket = self._tickets.setdefault(job, len(self._tickets))
-        self._alone = None if self._jobs else job
         # A suspect goes first, so that it does not wait behind a task that kills the worker.
         annotate = require("dask", "dask").annotate
         with annotate(priority=1) if job.suspect else contextlib.nullcontext():
@@ -92,9 +91,14 @@ class DaskRunner(FuturesRunner):
 
     def _outcome(self, job: Job, future: Future[Outcome]) -> Outcome:
         killed = require("distributed", "dask").KilledWorker
-        if future.cancelled() or not isinstance(future.exception(), killed):
+        error: Any = None if future.cancelled() else future.exception()
+        if not isinstance(error, killed):
             return super()._outcome(job, future)
-        if job.suspect or job is self._alone:
+        last = error.last_worker
+        was_alone = not self._jobs and last.address not in self._dead
+        self._dead.add(last.address)
+        # Which tasks were executing is known only as of the worker's last heartbeat.
+        if job.suspect or was_alone or list(last.executing) == [error.task]:
             return "its worker died each time that it was run"
         job.suspect = True
         return Lost("its workers died")

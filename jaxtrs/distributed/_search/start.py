@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxtrs.distributed._search.region import Asking, Region
+from jaxtrs.distributed._surrogate.fit import SPARE_POINTS
 
 _ATTEMPTS = 4  # pairs of points that are tried around a start that fails
 _FIRST_VARIANCE = 4.0  # looser than later, since a rough gradient will do so far from a minimum
-_SPARE_POINTS = 3  # beyond n, that a fit needs to tell whether the outputs are linear
 
 
 def find_start(region: Region) -> Asking[bool]:
@@ -29,7 +29,7 @@ def find_start(region: Region) -> Asking[bool]:
 def sample_first(region: Region) -> Asking[None]:
     region.renew(region.radius)
     # Between them the threads first sample just enough to show if the outputs are linear.
-    enough, crowd = region.space.size + _SPARE_POINTS, region.settings.crowd
+    enough, crowd = region.space.size + SPARE_POINTS, region.settings.crowd
     if 1 < crowd <= enough:
         yield from region.sample(_FIRST_VARIANCE, enough // crowd)
     yield from region.sample(_FIRST_VARIANCE)

@@ -17,7 +17,7 @@ regression. How large it is beside e is chosen by likelihood.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, qr_multiply, solve_triangular
+from scipy.linalg import cholesky, qr, solve_triangular
 
 _CUBIC = 0.03  # c
 _HIGHER = 0.003  # the like for terms of higher degree, taken as independent from point to point
@@ -25,6 +25,9 @@ _NOISE = 0.01  # the least, beside e at one radius; keeps close points from fixi
 _NOISE_LEVELS = (_NOISE, 0.03, 0.1, 0.3, 1.0, 3.0)
 _WELL_SPREAD = 1e6  # the greatest condition number of steps that cover all directions
 _CURVATURE_ENTRIES = 2**16  # a thread's allowance for C
+_BASIS_ENTRIES = 2**20  # and for the combinations of outputs that C is kept for
+_BORNE_OUT = 0.2  # the least share of a carried curvature that the data must show, for all to stay
+SPARE_POINTS = 3  # beyond n, that a fit needs to tell whether the outputs are linear
 
 
 class Fit(NamedTuple):
@@ -41,7 +44,7 @@ class Surrogate:
     """
 
     def __init__(self, n: int, outputs: int) -> None:
-        self._most = max(2, _CURVATURE_ENTRIES // max(n, 1) ** 2)
+        self._most = max(2, min(_CURVATURE_ENTRIES // max(n, 1) ** 2, _BASIS_ENTRIES // outputs))
         self._basis = np.eye(outputs) if outputs <= self._most else np.zeros((outputs, 0))
         self._curvature = np.zeros((self._basis.shape[1], n, n))
 
@@ -67,21 +70,21 @@ class Surrogate:
         self._follow(weights)
         basis, S = self._basis, steps / radius
         carried = np.einsum("kmn,mn->mk", steps @ self._curvature, steps) / 2
-        unexplained = changes @ weights - carried @ (weights @ basis)
+        weighed = changes @ weights
+        unexplained = weighed - carried @ (weights @ basis)
         L = _likeliest_factor(S, unexplained / noise) if noise else _covariance_factor(S)
-        whitened = solve_triangular(
-            L, np.hstack([S, changes, carried]), lower=True, check_finite=False
-        )
-        W, right = whitened[:, :n], whitened[:, n:]
-        slopes, R, R_inverse = _regress(W, right)
-        slope, carried_slope = np.hsplit(slopes, [len(weights)])
-        misfit, carried_misfit = np.hsplit(right - W @ slopes, [len(weights)])
+        columns = np.column_stack([S, weighed, changes @ basis, carried])
+        W, right = np.hsplit(solve_triangular(L, columns, lower=True, check_finite=False), [n])
+        Q, R = _factor(W)
+        R_inverse = solve_triangular(R, np.eye(n), check_finite=False)
+        misfits = right - Q @ (Q.T @ right)
+        misfit, carried_misfit = np.hsplit(misfits[:, 1:], 2)
 
         error = np.inf
-        if m >= n + 3 and np.linalg.norm(R) * np.linalg.norm(R_inverse) < _WELL_SPREAD:
-            error = np.linalg.norm(misfit @ weights) * np.linalg.norm(R_inverse) / np.sqrt(m - n)
+        spread = np.linalg.norm(R) * np.linalg.norm(R_inverse)
+        if m >= n + SPARE_POINTS and spread < _WELL_SPREAD:
+            error = np.linalg.norm(misfits[:, 0]) * np.linalg.norm(R_inverse) / np.sqrt(m - n)
 
-        misfit = misfit @ basis
         share = _share(carried_misfit, misfit) if m > n else np.ones(basis.shape[1])
         multipliers = solve_triangular(
             L, misfit - share * carried_misfit, lower=True, trans="T", check_finite=False
@@ -90,8 +93,11 @@ class Surrogate:
         # In this layout the product is one call of BLAS.
         weighted = (multipliers[:, :, None] * S[:, None, :]).reshape(m, -1)
         self._curvature += (2 / radius**2) * (weighted.T @ S).reshape(self._curvature.shape)
-        slope = slope - (share * carried_slope) @ basis.T
-        return Fit(slope.T / radius, R.T @ R, error / radius)
+        # From changes to slopes in one matrix, since there may be very many outputs.
+        to_slope = solve_triangular(L, Q, lower=True, trans="T", check_finite=False).T
+        to_slope = R_inverse @ to_slope / radius
+        slope = to_slope @ changes - (to_slope @ (share * carried)) @ basis.T
+        return Fit(slope.T, R.T @ R, error / radius)
 
     def _follow(self, weights: np.ndarray) -> None:
         """Turn the basis so that it spans `weights`."""
@@ -122,22 +128,19 @@ def _likeliest_factor(S: np.ndarray, changes: np.ndarray) -> np.ndarray:
     def deviance(level: float, L: np.ndarray) -> float:
         whitened = solve_triangular(L / level, np.c_[S, changes], lower=True, check_finite=False)
         W, right = whitened[:, :-1], whitened[:, -1:]
-        slope, R, _ = _regress(W, right)
+        Q, R = _factor(W)
         volume = np.log(np.diag(L) / level).sum() + np.log(np.abs(np.diag(R))).sum()
-        return float(np.sum((right - W @ slope) ** 2) + 2 * volume)
+        return float(np.sum((right - Q @ (Q.T @ right)) ** 2) + 2 * volume)
 
     factors = [(level, _covariance_factor(S, level)) for level in _NOISE_LEVELS]
     return min(factors, key=lambda pair: deviance(*pair))[1]
 
 
-def _regress(W: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The least-squares solution, which is zero in directions that W lacks; and R and R⁻¹."""
-    n = W.shape[1]
-    ridge = (1e-7 * np.linalg.norm(W) + 1e-150) * np.eye(n)
-    padded = np.vstack([right, np.zeros((n, right.shape[1]))])
-    projected, R = qr_multiply(np.vstack([W, ridge]), padded.T)
-    R_inverse = solve_triangular(R, np.eye(n), check_finite=False)
-    return R_inverse @ projected.T, R, R_inverse
+def _factor(W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """W = QR, with a ridge that makes R⁻¹Qᵀ zero in the directions that W lacks."""
+    ridge = (1e-7 * np.linalg.norm(W) + 1e-150) * np.eye(W.shape[1])
+    Q, R = qr(np.vstack([W, ridge]), mode="economic", check_finite=False)
+    return Q[: len(W)], R
 
 
 def _share(carried: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -148,4 +151,4 @@ def _share(carried: np.ndarray, seen: np.ndarray) -> np.ndarray:
     size = np.einsum("mk,mk->k", carried, carried)
     agreement = np.einsum("mk,mk->k", carried, seen)
     share = np.clip(np.divide(agreement, size, out=np.ones_like(size), where=size > 0), 0, 1)
-    return np.where(share < 0.2, share, 1)
+    return np.where(share < _BORNE_OUT, share, 1)
