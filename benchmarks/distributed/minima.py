@@ -8,12 +8,18 @@ import dfols
 import numpy as np
 import scipy.optimize
 
-from benchmarks.distributed.problems import Problem
+from benchmarks.distributed.problems import PROBLEMS, Problem
+from benchmarks.distributed.saved import Saved
 from jaxtrs import distributed
 
 # As fractions of the box's width. The first is jaxtrs's own; the last is ten times its default,
 # which saves the peers simulations and still places their minima well enough to be counted.
 _FIRST_RADIUS, _LAST_RADIUS = 0.1, 1e-5
+# Each peer, with the methods that see what it sees.
+_CONTESTS = {
+    "dfols": ("gauss-newton", "gauss-newton/no restarts"),
+    "cobyqa": ("lbfgs", "lbfgs/no restarts"),
+}
 
 
 class Score(NamedTuple):
@@ -29,6 +35,27 @@ class Inline(Executor):
         future: Future[Any] = Future()
         future.set_result(function(*args, **kwargs))
         return future
+
+
+def table(saved: Saved, seeds: range, quick: bool) -> None:
+    def total(method: str, name: str) -> np.ndarray:
+        problem = PROBLEMS[name]
+        scores = [
+            saved.get(f"{name}, {method}, seed {s}", score, method, problem, s) for s in seeds
+        ]
+        return np.sum(scores, axis=0)
+
+    print(f"| Problem | Method | Minima in {len(seeds)} seeds | Simulations | Ratio | Rounds |")
+    print("|---|---|---|---|---|---|")
+    for peer, ours in _CONTESTS.items():
+        for name in ["himmelblau"] if quick else PROBLEMS:
+            if peer == "dfols" and not PROBLEMS[name].has_residuals:
+                continue
+            for method in (peer, *ours):
+                found, simulations, rounds = total(method, name)
+                ratio = simulations / total(peer, name)[1]
+                means = f"{simulations / len(seeds):,.0f} | {ratio:.2f} | {rounds / len(seeds):.0f}"
+                print(f"| {name} | {method} | {found} | {means} |")
 
 
 def score(method: str, problem: Problem, seed: int) -> Score:

@@ -39,12 +39,12 @@ def _rounds(
     def simulate(x: np.ndarray) -> np.ndarray:
         return np.sin(A @ x) - data
 
-    marks, asked, run_round = [], [], Ledger.simulate
+    marks, counts, receive_round = [], [], Ledger.receive_all
 
-    def timed(ledger: Ledger, points: list[np.ndarray]) -> None:
-        run_round(ledger, points)
+    def timed(ledger: Ledger) -> None:
+        receive_round(ledger)
         marks.append(time.perf_counter())
-        asked.append(len(points))
+        counts.append(len(ledger.simulations().x))
         if len(marks) > rounds:
             raise _Enough
 
@@ -57,7 +57,7 @@ def _rounds(
             store.settle((outputs,))
         options = {"lower": -2, "upper": 2, "store": path, "executor": Inline()}
         begun = time.perf_counter()
-        with mock.patch.object(Ledger, "simulate", timed), contextlib.suppress(_Enough):
+        with mock.patch.object(Ledger, "receive_all", timed), contextlib.suppress(_Enough):
             if method == "gauss-newton":
                 distributed.least_squares(simulate, starts, **options)
             else:
@@ -66,7 +66,7 @@ def _rounds(
         "method": method,
         "loading (s)": marks[0] - begun,
         "rounds (s)": np.diff(marks).round(2).tolist(),
-        "simulations": asked[1:],
+        "simulations": np.diff(counts).tolist(),
     }
 
 

@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 
@@ -272,6 +273,8 @@ def test_progress_bar(capsys, inline):
         ({"executor": "dask"}, "`executor` must be"),
         ({"objective": 3}, "`objective` must be a function"),
         ({"store": 3}, "`store` must be"),
+        ({"asynchronous": "no"}, "`asynchronous` must be True or False"),
+        ({"retries": 2}, "unexpected keyword argument .retries."),
     ],
 )
 def test_bad_arguments_are_refused_before_any_simulation(arguments, message, inline):
@@ -307,3 +310,11 @@ def test_importing_loads_no_optional_package():
         "assert not {'loky', 'tqdm', 'dask', 'distributed'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("name", ["minimize", "least_squares", "rml", "pareto"])
+def test_signatures_show_the_shared_options(name):
+    parameters = inspect.signature(getattr(distributed, name)).parameters
+    defaults = {"asynchronous": False, "retry_failed": False, "seed": 0, "store": None}
+    assert {key: parameters[key].default for key in defaults} == defaults
+    assert all(parameters[key].kind is inspect.Parameter.KEYWORD_ONLY for key in defaults)

@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from jaxtrs.distributed._problem.box import Box
-from jaxtrs.distributed._problem.checks import (
-    per_variable,
-)
+from jaxtrs.distributed._problem.checks import per_variable
 
 # The least scale of an integer variable, so that a first radius of 0.1 reaches the next integer.
 _INTEGER_SCALE = 10.0

@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrs._optional import require
 from jaxtrs.distributed._running import worker
 from jaxtrs.distributed._running.futures import FuturesRunner
 from jaxtrs.distributed._running.runner import Finished, Job, Lost
 from jaxtrs.distributed._running.worker import Outcome, Simulator
+from jaxtrs.distributed._surrogate.kernels import require
 
 _log = logging.getLogger("jaxtrs.distributed")
 

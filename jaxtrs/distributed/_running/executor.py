@@ -22,7 +22,7 @@ class PoolRunner(FuturesRunner):
 
     def submit(self, job: Job) -> None:
         task = attempt
-        if self._clock is not None:
+        if self._clock is not None and self._timeout is not None:
             task = partial(attempt_within, self._timeout, self._clock.watch(job))
         try:
             self._follow(job, self._executor.submit(task, self._simulate, job.x))

@@ -16,11 +16,11 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPo
 
 import jax
 
-from jaxtrs._optional import require
 from jaxtrs.distributed._running import worker
 from jaxtrs.distributed._running.clock import Clock
 from jaxtrs.distributed._running.runner import Finished, Job, Lost, poll_interval
 from jaxtrs.distributed._running.worker import Outcome, Simulator
+from jaxtrs.distributed._surrogate.kernels import require
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _SENT_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGHUP")  # as when the machine runs out of memory

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrs._optional import require
+from jaxtrs.distributed._surrogate.kernels import require
 
 
 @contextlib.contextmanager

@@ -18,7 +18,7 @@ from jaxtrs.distributed._store import Archive
 from jaxtrs.distributed._surrogate.training import TrainingSet
 
 _HOPELESS = 10  # so many failures without one success, and the simulator itself is at fault
-_QUORUM = 3  # so many outputs decide their shape, so that one crashed simulation cannot
+_QUORUM = 3  # outputs, or half of those awaited, decide the shape; the first may have crashed
 
 
 class _Arrival(NamedTuple):
@@ -122,7 +122,8 @@ class Ledger:
     def _can_receive(self) -> bool:
         """Failures tend to come first, so they wait for the slower successes to judge them by."""
         if self.shape is None:
-            return sum(not isinstance(a.outcome, str) for a in self._arrived) >= _QUORUM
+            outputs = sum(not isinstance(arrival.outcome, str) for arrival in self._arrived)
+            return outputs >= min(_QUORUM, len(self._awaited) / 2)
         return bool(self._arrived) and self._has_succeeded
 
     def _settle_shape(self) -> None:

@@ -1,6 +1,6 @@
 """The progress bar."""
 
-from jaxtrs._optional import require
+from jaxtrs.distributed._surrogate.kernels import require
 
 
 class Progress:

@@ -9,14 +9,14 @@ from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.thread import Thread
 
 _CANDIDATES = 20  # for each restart
-_EARLIEST = 0.5  # the share of the first threads that must have ended, without rounds
+_CLOSING = 0.01  # of the first radius: a thread with a smaller one is closing in on its minimum
 
 
 class Restarts:
     """Starts `count` threads, if the `first` ones lead to several minima.
 
-    In rounds they all start once the first have ended. Without rounds they take the place of the
-    last ones to end, so that those do not leave the workers idle.
+    In rounds they start once the first have ended. Without rounds they start as soon as two are
+    closing in on different minima, so that the last ones to end do not leave the workers idle.
     """
 
     def __init__(
@@ -24,42 +24,40 @@ class Restarts:
     ) -> None:
         self._engine, self._first, self._objective, self._count = engine, first, objective, count
         self._rng = engine.rng()
-        self._chosen: list[np.ndarray] = []
 
     def recruit(self) -> None:
         engine, space = self._engine, self._engine.training.space
-        if engine.stopped or (due := self._due() - len(self._chosen)) <= 0:
+        if engine.stopped or not self._count or not self._are_due():
             return
         # A thread that is still running marks a minimum that is about to be found.
-        standing = [t for t in engine.threads if t.center is not None]
-        minima = [t.region.u for t in standing if t.ending in (None, Ending.CONVERGED)]
-        is_over = all(thread.ending for thread in self._first)
-        if len(minima) < 2 or not (is_over or self._converged() > 1):
-            return
+        minima = [thread.region.u for thread in self._standing()]
         starts = space.to_u(np.array([thread.region.start for thread in self._first]))
         ends = [
             start if thread.center is None else thread.destination()
             for thread, start in zip(self._first, starts, strict=True)
         ]
-        points = self._choose(starts, np.array(ends), np.array(minima), due)
-        engine.start([space.to_x(u) for u in points], [self._objective] * due)
+        points = self._choose(starts, np.array(ends), np.array(minima))
+        engine.start([space.to_x(u) for u in points], [self._objective] * len(points))
+        self._count = 0
 
-    def _converged(self) -> int:
-        return sum(thread.ending is Ending.CONVERGED for thread in self._first)
+    def _standing(self) -> list[Thread]:
+        threads = (thread for thread in self._first if thread.center is not None)
+        return [thread for thread in threads if thread.ending in (None, Ending.CONVERGED)]
 
-    def _due(self) -> int:
-        """How many should have started by now."""
-        ended = np.mean([thread.ending is not None for thread in self._first])
-        if ended == 1:
-            return self._count
-        if not self._engine.options.asynchronous or ended < _EARLIEST:
-            return 0
-        return self._count
+    def _are_due(self) -> bool:
+        """Whether the first threads have shown that there are several minima."""
+        options = self._engine.options
+        if not options.asynchronous and not all(thread.ending for thread in self._first):
+            return False
+        regions = [thread.region for thread in self._standing() if thread.ending]
+        if len(regions) > 1 or not options.asynchronous:
+            return len(regions) > 1
+        regions = [thread.region for thread in self._standing()]
+        places = [region.u for region in regions if region.radius < _CLOSING * options.radius]
+        return bool(places) and np.ptp(places, axis=0).max(initial=0) > options.radius
 
-    def _choose(
-        self, starts: np.ndarray, ends: np.ndarray, minima: np.ndarray, count: int
-    ) -> list[np.ndarray]:
-        """`count` points in the box that the starts span, far from the minima and from each other.
+    def _choose(self, starts: np.ndarray, ends: np.ndarray, minima: np.ndarray) -> list[np.ndarray]:
+        """Points in the box that the starts span, far from the minima and from each other.
 
         Two kinds take turns. One is a + (b − c) for three known minima, as in differential
         evolution: a change that led from one minimum to another may do so from a third. The other
@@ -69,9 +67,9 @@ class Restarts:
         kinds = [a + (b - c), starts + (starts - ends) / 2]
         candidates = np.clip(np.vstack(kinds), starts.min(axis=0), starts.max(axis=0))
         kind = np.repeat([0, 1], [len(points) for points in kinds])
-        room = cdist(candidates, np.array([*minima, *self._chosen])).min(axis=1)
-        for _ in range(count):
-            turn = len(self._chosen) % 2
-            self._chosen.append(candidates[np.argmax(np.where(kind == turn, room, 0))])
-            room = np.minimum(room, np.linalg.norm(candidates - self._chosen[-1], axis=1))
-        return self._chosen[-count:]
+        room = cdist(candidates, minima).min(axis=1)
+        chosen = []
+        for turn in range(self._count):
+            chosen.append(candidates[np.argmax(np.where(kind == turn % 2, room, 0))])
+            room = np.minimum(room, np.linalg.norm(candidates - chosen[-1], axis=1))
+        return chosen

@@ -32,4 +32,6 @@ def sample_first(region: Region) -> Asking[None]:
     enough, crowd = region.space.size + SPARE_POINTS, region.settings.crowd
     if 1 < crowd <= enough:
         yield from region.sample(_FIRST_VARIANCE, enough // crowd)
+    elif len(region.training) < crowd:  # other starts are yet to end, and may save it the rest
+        yield from region.sample(_FIRST_VARIANCE, 1)
     yield from region.sample(_FIRST_VARIANCE)

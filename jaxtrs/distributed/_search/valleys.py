@@ -152,7 +152,9 @@ def _differences(
     slopes, bends = np.full((2, len(lines)), np.nan)
     for factor in _RETRIES:
         missing = np.isnan(bends)
-        steps = np.vstack([np.zeros(len(origin)), factor * lines[missing], -factor * lines[missing]])
+        steps = np.vstack(
+            [np.zeros(len(origin)), factor * lines[missing], -factor * lines[missing]]
+        )
         values = yield from region.evaluate(origin + steps)
         ahead, behind = np.split(values[1:] - values[0], 2)
         slopes[missing] = (ahead - behind) / (2 * factor)

@@ -67,7 +67,7 @@ def _find_wall(region: Region, reach: float) -> tuple[np.ndarray, float] | None:
     distances = np.linalg.norm(offsets, axis=1)
     near = np.argsort(distances, kind="stable")[: _MOST_POINTS * (region.space.size + 1)]
     near = near[distances[near] <= reach]
-    is_good = np.isin(near, [region.center, *region.nearby(reach)])
+    is_good = np.isin(near, region.nearby(reach)) | (near == region.center)
     if is_good.all():
         return None
     good, bad = offsets[near[is_good]], offsets[near[~is_good]]

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxtrs._checks import check_choice
 from jaxtrs.distributed._problem.checks import count
 from jaxtrs.distributed._surrogate import kernels
 from jaxtrs.distributed._surrogate.indefinite import solve_indefinite
@@ -174,7 +173,7 @@ def quasi_newton(kind: str, memory: int, n: int) -> Callable[[], Hessian]:
         "bfgs": lambda: BFGS(n),
         "sr1": lambda: SR1(n),
     }
-    check_choice("`hessian`", kind, makers)
+    kernels.check_choice("`hessian`", kind, makers)
     return makers[kind]
 
 

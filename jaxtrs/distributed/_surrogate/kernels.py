@@ -1,6 +1,7 @@
-"""The memory and the subproblem solvers of jaxtrs, compiled for one thread's NumPy vectors.
+"""All that this package borrows from the rest of jaxtrs.
 
-Call these with float64 enabled.
+The memory and the subproblem solvers are compiled for one thread's NumPy vectors. Call them with
+float64 enabled.
 """
 
 from functools import partial
@@ -11,7 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrs import _hessian, _memory
+from jaxtrs._checks import check_choice as check_choice
 from jaxtrs._memory import Memory
+from jaxtrs._optional import require as require
 from jaxtrs.subproblem import _dense, _mil
 
 _TOLERANCE, _ITERATIONS = 1e-6, 50
