@@ -13,6 +13,7 @@ _FAIR_SHRINK = 0.7  # of the radius, after a step that was neither
 _FASTEST_SHRINK = 0.1
 _SLOW, _SLOW_PER_VARIABLE = 60, 20  # steps, after which a descent may be crawling along a valley
 _SHORTEST_TRIAL = 0.1  # last radii
+_CLOSING = 1e4  # last radii: from a larger radius, a short step is more likely a fault of the fit
 _AT_EDGE = 0.9  # of the radius: a step this long was cut short by it
 _SPARE_SLIDES = 2  # beyond n, which is how many failures it takes to place a wall
 
@@ -45,8 +46,10 @@ def descend(region: Region) -> Asking[Ending | None]:
             region.resize(min(_next_radius(radius, attempt), region.longest_step))
             continue
         region.refit(rejected=attempt.usable)
-        # The fault may lie with the fit and not with the radius.
-        if (yield from region.sample()):
+        # The fault may lie with the fit and not with the radius. But if the last radius is next,
+        # the samples that it needs in any case will show that.
+        is_closing = attempt.length < region.last_radius and radius < _CLOSING * region.last_radius
+        if (is_last or not is_closing) and (yield from region.sample()):
             continue
         if is_last:
             meets_wall = attempt.has_failed and attempt.length > _AT_EDGE * radius
