@@ -51,6 +51,8 @@ nav:
       - choose a precision?: how-to/float32.md
       - use a GPU or several devices?: how-to/devices.md
       - optimize a simulator?: distributed.md
+      - run simulations on many workers?: distributed-running.md
+      - save and resume simulations?: distributed-store.md
   - Coming from:
       - SciPy: coming-from/scipy.md
       - optax: coming-from/optax.md
@@ -61,6 +63,7 @@ nav:
       - statuses.md
       - limits.md
       - maths.md
+      - distributed-method.md
       - notebooks.md
       - architecture.md
   - Benchmarks:
