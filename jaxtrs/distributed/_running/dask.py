@@ -5,6 +5,7 @@ After several deaths Dask fails every task that was on those workers, also those
 there. Unless the culprit is plain, each such suspect gets one more try, apart from the others.
 """
 
+import asyncio
 import contextlib
 import logging
 import threading
@@ -42,7 +43,8 @@ class DaskRunner(FuturesRunner):
 
     def __init__(self, simulate: Simulator, executor: Any, timeout: float | None) -> None:
         super().__init__(timeout)
-        self._simulate, self._executor, self._client = simulate, executor, executor._client
+        self._simulate, self._client = simulate, executor._client
+        self._options = executor._kwargs | {"pure": False}
         self._topic = f"jaxtrs-timeouts-{uuid.uuid4().hex}"
         self._task = _by_value(timeout, self._topic)
         self._subscribed = False
@@ -83,7 +85,22 @@ class DaskRunner(FuturesRunner):
         # A suspect goes first, so that it does not wait behind a task that kills the worker.
         annotate = require("dask", "dask").annotate
         with annotate(priority=1) if job.suspect else contextlib.nullcontext():
-            self._follow(job, self._executor.submit(self._task, ticket, self._simulate, job.x))
+            task = self._client.submit(self._task, ticket, self._simulate, job.x, **self._options)
+        self._follow(job, self._fetch(task))
+
+    def _fetch(self, task: Any) -> Future[Outcome]:
+        """The future of Dask's own executor never ends if a result is lost and its rerun fails."""
+
+        async def result() -> Outcome:
+            return await task
+
+        def pass_on_cancelling(future: Future[Outcome]) -> None:
+            if future.cancelled() and self._client.status == "running":
+                task.cancel()
+
+        future = asyncio.run_coroutine_threadsafe(result(), self._client.loop.asyncio_loop)
+        future.add_done_callback(pass_on_cancelling)
+        return future
 
     def _hear(self, event: tuple[float, tuple[int, str, bool]]) -> None:
         ticket, address, has_nanny = event[1]
