@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxtrs import distributed
-from jaxtrs.distributed import _kernels
+from jaxtrs.distributed._surrogate import kernels
 from tests.distributed.executors import Inline
 
 SQUARE = {"lower": [-2, -2], "upper": [2, 2]}
@@ -90,15 +91,15 @@ def test_restarts_find_a_minimum_that_no_start_leads_to():
 
 def test_the_default_method_amends_the_memory_and_solves_by_mil(monkeypatch):
     amended, steps = [], []
-    amend, mil = _kernels.amend, _kernels.mil
+    amend, mil = kernels.amend, kernels.mil
 
     def spy(memory, *args):
         after = amend(memory, *args)
         amended.append(not np.allclose(after.P, memory.P))
         return after
 
-    monkeypatch.setattr(_kernels, "amend", spy)
-    monkeypatch.setattr(_kernels, "mil", lambda *args: steps.append(1) or mil(*args))
+    monkeypatch.setattr(kernels, "amend", spy)
+    monkeypatch.setattr(kernels, "mil", lambda *args: steps.append(1) or mil(*args))
     distributed.minimize(scipy.optimize.rosen, [-1.2, 1], executor=Inline())
     assert any(amended) and steps
 
@@ -272,6 +273,8 @@ def test_progress_bar(capsys, inline):
         ({"executor": "dask"}, "`executor` must be"),
         ({"objective": 3}, "`objective` must be a function"),
         ({"store": 3}, "`store` must be"),
+        ({"asynchronous": "no"}, "`asynchronous` must be True or False"),
+        ({"retries": 2}, "unexpected keyword argument .retries."),
     ],
 )
 def test_bad_arguments_are_refused_before_any_simulation(arguments, message, inline):
@@ -307,3 +310,11 @@ def test_importing_loads_no_optional_package():
         "assert not {'loky', 'tqdm', 'dask', 'distributed'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("name", ["minimize", "least_squares", "rml", "pareto"])
+def test_signatures_show_the_shared_options(name):
+    parameters = inspect.signature(getattr(distributed, name)).parameters
+    defaults = {"asynchronous": False, "retry_failed": False, "seed": 0, "store": None}
+    assert {key: parameters[key].default for key in defaults} == defaults
+    assert all(parameters[key].kind is inspect.Parameter.KEYWORD_ONLY for key in defaults)

@@ -1,0 +1,166 @@
+"""Checks a quasi-Newton thread's end against the objective's curvature.
+
+Short steps may only mean that its Hessian is too stiff. And on the floor of a narrow valley, the
+steep sides or the noise swamp the slope along it. Only a full quadratic model can tell that from a
+minimum, so one is measured, and Newton's method follows it.
+
+The measurement is by central differences over a frame: n steps, stretched and turned until each
+changes the objective by about the same amount, the signal. In the frame a valley looks round.
+"""
+
+import numpy as np
+
+from jaxtrs.distributed._search.convergence import AROUND, ROUNDING
+from jaxtrs.distributed._search.descent import POOR
+from jaxtrs.distributed._search.region import Asking, Region
+from jaxtrs.distributed._surrogate.hessians import Measured
+from jaxtrs.distributed._surrogate.indefinite import solve_indefinite
+from jaxtrs.distributed._surrogate.step import feasible_step, reduction
+
+_WELL_CONDITIONED = 300  # the ratio of the greatest to the least curvature
+_DISTANT = 1000  # last radii
+_MOST_VARIABLES = 40  # a full model takes n(n + 1) simulations
+_CHECK_RADIUS = 10  # last radii, for the one step that checks a well-conditioned end
+_SIGNAL = 30  # times the noise or the rounding, at least
+_OF_GAIN = 0.03  # the signal's share of the last gain, so that the frame grows with the steps
+_FINER = 0.1  # of the signal, after a model that promised a gain in vain
+_LADDER = (0.3, 1.5, 5.0, 20.0)  # trust radii in the frame, tried at once
+_MOST_STRETCH = 30.0  # of a frame's step, from one model to the next
+_SETTLED = 4.0  # a frame that would stretch by less has resolved every direction
+_SHORTEST = 1e-3  # step of a frame, in last radii
+_MOST_FRUITLESS = 4  # models in a row
+_RETRIES = (1.0, 0.8, 0.6, 0.4)  # multiples of a step, tried in turn while its points fail
+
+
+def check_curvature(region: Region) -> Asking[bool]:
+    """Returns whether the thread has found a way on."""
+    moving = (region.space.spacing == 0) & ~region.model.pressed
+    if not (region.model.hessian.remembers and moving.any()):
+        return False
+    curvature = region.model.curvature(region.last_radius)
+    if not np.isfinite(curvature).all():
+        return False
+    block = curvature[np.ix_(moving, moving)]
+    least, most = np.linalg.eigvalsh(block)[[0, -1]]
+    least = min(least, _distant_curvature(region))
+    is_doubtful = region.noise or not least * _WELL_CONDITIONED > most
+    if is_doubtful and moving.sum() <= _MOST_VARIABLES:
+        has_gained, radius = (yield from _newton(region, moving, block)), region.last_radius
+    else:
+        has_gained = yield from _fitted_step(region, moving, curvature)
+        radius = max(region.radius, np.sqrt(region.last_radius * region.settings.radius))
+    if has_gained:
+        region.renew(radius)
+    else:
+        region.refit()  # the center may still have moved a little
+    return has_gained
+
+
+def _distant_curvature(region: Region) -> float:
+    """That which points well beyond the last radius show. At a kink it is far below the fit's."""
+    near = region.nearby(region.settings.radius)
+    distances = region.training.distances(region.u)[near]
+    rises = np.array([region.values[number] for number in near]) - region.value
+    curvatures = (2 * rises / distances**2)[distances > _DISTANT * region.last_radius]
+    return float(np.median(curvatures)) if curvatures.size else np.inf
+
+
+def _fitted_step(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking[bool]:
+    """Try one step with the fit's curvature in place of the quasi-Newton Hessian."""
+    hessian, gradient, before = Measured(curvature), region.model.gradient, region.value
+    lower, upper = (np.where(moving, side, 0) for side in region.room())
+    radius = _CHECK_RADIUS * region.last_radius
+    step = feasible_step(hessian, gradient, lower, upper, radius, np.zeros(len(lower)))
+    if region.noise or np.linalg.norm(step) <= region.last_radius:
+        return False
+    yield from region.simulate([step])
+    return before - region.value > max(POOR * reduction(hessian, gradient, step), _hidden(region))
+
+
+def _newton(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking[bool]:
+    """Step on measured models until they find no more to gain. Returns whether any did."""
+    signal = np.linalg.norm(curvature, 2) * region.last_radius**2 / 2
+    signal = first_signal = _SIGNAL * region.noise or max(signal, _SIGNAL * _hidden(region))
+    frame = _stretch(region, np.eye(len(moving))[:, moving], curvature, signal, np.inf)
+    has_gained, fruitless = False, 0
+    while fruitless < _MOST_FRUITLESS and region.steps_left > 0 and not region.has_diverged:
+        region.steps_left -= moving.sum()
+        before, value = region.u.copy(), region.value
+        origin, frame = _within_bounds(region, frame, moving)
+        if (model := (yield from _differences(region, origin, frame))) is None:
+            break
+        gradient, matrix = model
+        steps = [solve_indefinite(matrix, gradient, r) for r in _LADDER if gradient.any()]
+        promise = max((reduction(Measured(matrix), gradient, s) for s in steps), default=0.0)
+        targets = [origin + frame @ step for step in steps]
+        targets = [t for t in targets if np.linalg.norm(t - before) > region.last_radius]
+        if is_promising := bool(targets and promise > _hidden(region)):
+            yield from region.simulate([target - region.u for target in targets])
+        has_moved = np.linalg.norm(region.u - before) > AROUND * region.last_radius
+        if has_moved and value - region.value > _hidden(region):
+            has_gained, fruitless = True, 0
+            signal = max(_OF_GAIN * (value - region.value), min(signal, first_signal))
+        else:
+            fruitless += 1
+            if is_promising:
+                signal = max(_FINER * signal, _SIGNAL * _hidden(region))
+        earlier, frame = frame, _stretch(region, frame, matrix, signal, _MOST_STRETCH)
+        frame = _within_bounds(region, frame, moving)[1]
+        stretches = np.linalg.svd(np.linalg.lstsq(earlier, frame)[0], compute_uv=False)
+        is_settled = stretches[0] < _SETTLED and stretches[-1] > 1 / _SETTLED
+        if fruitless and is_settled and not is_promising:
+            break
+    return has_gained
+
+
+def _hidden(region: Region) -> float:
+    """The change of the objective that noise or rounding can hide."""
+    return max(region.noise, ROUNDING * abs(region.value))
+
+
+def _stretch(
+    region: Region, frame: np.ndarray, matrix: np.ndarray, signal: float, most: float
+) -> np.ndarray:
+    """The frame whose steps each change the objective by `signal`. `matrix` is its Hessian now."""
+    curvatures, turn = np.linalg.eigh(matrix)
+    factors = np.sqrt(2 * signal / np.abs(curvatures))
+    longest = region.longest_step / np.linalg.norm(frame @ turn, axis=0)
+    factors = np.clip(np.nan_to_num(factors, nan=np.inf), 1 / most, np.minimum(most, longest))
+    axes, lengths, _ = np.linalg.svd(frame @ turn * factors, full_matrices=False)
+    return axes * np.maximum(lengths, _SHORTEST * region.last_radius)
+
+
+def _within_bounds(
+    region: Region, frame: np.ndarray, moving: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A point at or beside the center, and the frame cut so that any two steps from there fit."""
+    lower, upper = region.space.lower, region.space.upper
+    margin = np.minimum(AROUND * region.last_radius, (upper - lower) / 2)
+    origin = np.where(moving, np.clip(region.u, lower + margin, upper - margin), region.u)
+    room = np.minimum(origin - lower, upper - origin)[moving]
+    excess = (2 * np.abs(frame[moving]) / room[:, None]).max(axis=0)
+    return origin, np.where(moving[:, None], frame, 0) / np.maximum(excess, 1)
+
+
+def _differences(
+    region: Region, origin: np.ndarray, frame: np.ndarray
+) -> Asking[tuple[np.ndarray, np.ndarray] | None]:
+    """The gradient and Hessian at `origin`, in the frame. None if too many points fail."""
+    n = frame.shape[1]
+    i, j = np.triu_indices(n, 1)
+    lines = np.vstack([frame.T, frame.T[i] + frame.T[j]])
+    slopes, bends = np.full((2, len(lines)), np.nan)
+    for factor in _RETRIES:
+        missing = np.isnan(bends)
+        steps = np.vstack(
+            [np.zeros(len(origin)), factor * lines[missing], -factor * lines[missing]]
+        )
+        values = yield from region.evaluate(origin + steps)
+        ahead, behind = np.split(values[1:] - values[0], 2)
+        slopes[missing] = (ahead - behind) / (2 * factor)
+        bends[missing] = (ahead + behind) / factor**2
+        if not np.isnan(bends).any():
+            matrix = np.diag(bends[:n])
+            matrix[i, j] = matrix[j, i] = (bends[n:] - bends[i] - bends[j]) / 2
+            return slopes[:n], matrix
+    return None
