@@ -55,7 +55,8 @@ def with_derivatives(
     objective: Objective, options: Options, x0: list[Array] | None, result: Result
 ) -> Result:
     """`result`, as a function of the objective's numbers, the bounds and x0."""
-    options = dataclasses.replace(options, gtol=None, maxiter=None, radius=None, noise=None)
+    unused: dict[str, Any] = dict.fromkeys(["gtol", "ftol", "maxiter", "radius", "noise", "scale"])
+    options = dataclasses.replace(options, **unused)
     problem = _Problem(objective, options, x0)
     if not any(map(is_traced, jax.tree.leaves(problem))):
         return result

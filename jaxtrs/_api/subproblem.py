@@ -104,7 +104,7 @@ def _check_shape(array: ArrayLike, expected: tuple[int | None, ...], rule: str) 
     found = jax.ShapeDtypeStruct(jnp.shape(array), float)
     message = f"{rule}, but has shape {found.shape}."
     # chex adds these keywords to every assertion, but not to its signature.
-    chex.assert_shape(  # type: ignore[call-arg]
+    chex.assert_shape(
         found,
         expected,
         custom_message=message,

@@ -89,8 +89,8 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
     reach = jnp.maximum(settings.probe_share * natural, least_reach(settings, value) * unit)
     steepest = jnp.maximum(jnp.maximum(z_max, g_max), jnp.sqrt(value) / unit)
     # In an audit, a gradient beyond this share of z is no rounding error, and must be followed.
-    real_share = _CLEAR_RISE * settings.eps / settings.probe_share
-    real_share = jnp.where(run.probing.is_at(Stage.OPENING), jnp.inf, real_share)
+    rounding_share = _CLEAR_RISE * settings.eps / settings.probe_share
+    real_share = jnp.where(run.probing.is_at(Stage.OPENING), jnp.inf, rounding_share)
 
     def figures(
         s: Array, z: Array, g: Array, x: Array, start: Array, scale: Array
