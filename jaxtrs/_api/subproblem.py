@@ -103,7 +103,6 @@ def _solve_mil(pairs: Memory, g: Array, radius: Array, tol: Array, maxiter: Arra
 def _check_shape(array: ArrayLike, expected: tuple[int | None, ...], rule: str) -> tuple[int, ...]:
     found = jax.ShapeDtypeStruct(jnp.shape(array), float)
     message = f"{rule}, but has shape {found.shape}."
-    # chex adds these keywords to every assertion, but not to its signature.
     chex.assert_shape(
         found,
         expected,

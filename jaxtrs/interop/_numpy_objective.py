@@ -2,14 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxtrs.interop._differences import Differences
 
+T = TypeVar("T")
+
 _ROUND_BITS = 16  # a value with no more than these says nothing of its precision
-_REMEMBERED = 16  # evaluations; near the end, rounding takes steps to the same few points
+_REMEMBERED = 32  # evaluations; near the end, rounding takes steps to the same few points
 
 
 @dataclasses.dataclass
@@ -24,18 +27,14 @@ class NumpyObjective:
     njev: int = 0
     _signs_of_float32: float = 0  # how many values were one; −inf if any could not have been
     _recent: dict[bytes, tuple[float, np.ndarray]] = dataclasses.field(default_factory=dict)
-    _last_call: tuple[bytes, Any] = (b"", None)  # the search for a step may repeat it
+    _neighbours: dict[bytes, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not (self.jac is None or isinstance(self.jac, bool) or callable(self.jac)):
             raise TypeError(f"jac must be None, True or a function, but is {self.jac!r}.")
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        key = x.tobytes()
-        self._recent[key] = self._recent.pop(key) if key in self._recent else self._evaluate(x)
-        if len(self._recent) > _REMEMBERED:
-            del self._recent[next(iter(self._recent))]
-        return self._recent[key]
+        return _recall(self._recent, self._evaluate, x)
 
     def eps(self) -> float:
         """The precision of the values. Many are computed in float32, but returned as a float."""
@@ -58,15 +57,14 @@ class NumpyObjective:
         if callable(self.jac):
             grad = self.jac(x.copy(), *self.args)
         elif not self.jac:
-            grad = self.differences.gradient(lambda x: self._call(x)[0], x, value, self.eps)
+            f = partial(_recall, self._neighbours, lambda x: self._call(x)[0])
+            grad = self.differences.gradient(f, x, value, self.eps)
         if np.size(grad) != x.size:
             raise ValueError(f"The gradient has shape {np.shape(grad)}, but x0 has {x.shape}.")
         # A copy, since JAX reads its inputs later, and the user may write to this array again.
         return np.array(grad, float).reshape(x.shape)
 
     def _call(self, x: np.ndarray) -> tuple[float, Any]:
-        if (key := x.tobytes()) == self._last_call[0]:
-            return self._last_call[1]
         self.nfev += 1
         output = self.fun(x.copy(), *self.args)
         array = _scalar(output[0] if self.jac is True else output)
@@ -75,8 +73,15 @@ class NumpyObjective:
             self._signs_of_float32 += 2
         elif np.isfinite(value) and not _fits(value, _ROUND_BITS):
             self._signs_of_float32 += 1 if _fits(value, np.finfo(np.float32).nmant + 1) else -np.inf
-        self._last_call = key, (value, output[1] if self.jac is True else None)
-        return self._last_call[1]
+        return value, output[1] if self.jac is True else None
+
+
+def _recall(recent: dict[bytes, T], function: Callable[[np.ndarray], T], x: np.ndarray) -> T:
+    key = x.tobytes()
+    recent[key] = recent.pop(key) if key in recent else function(x)
+    if len(recent) > _REMEMBERED:
+        del recent[next(iter(recent))]
+    return recent[key]
 
 
 def _fits(value: float, bits: int) -> bool:

@@ -105,7 +105,7 @@ def test_a_start_outside_the_bounds_is_evaluated_again_inside():
 def test_the_recurrence_does_not_drift_over_ten_thousand_steps(dtype, tolerance):
     # Large enough for the recurrence, and restarted so that it never runs out of work.
     weights = np.tile(np.geomspace(1, 1e6, 10, dtype=dtype), 200)
-    solver, x0 = Solver(rules="paper"), jnp.ones(2000, dtype)
+    solver, x0 = Solver(rules="paper", gtol=0), jnp.ones(2000, dtype)
 
     def evaluate(x):
         return jnp.sum(weights * x * x) / 2, weights * x

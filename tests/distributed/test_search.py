@@ -167,3 +167,12 @@ def test_a_plateau_beside_a_basin_adds_no_minima():
 
     result = distributed.minimize(crater, 12, lower=[-1, -1], upper=1, executor=Inline())
     assert_allclose(result.minima, [[0.5, 0.5]], atol=1e-4)
+
+
+@pytest.mark.parametrize("upper", [None, 1e4, 1e9])
+def test_a_variable_that_has_no_effect_at_the_start(upper):
+    def saturation(x):
+        t = np.linspace(0, 5, 12)
+        return x[0] * t / (x[1] + t + 0.1) - 3 * t / (t + 1.1)
+
+    assert_found(search("least_squares", saturation, [0, 0], lower=0, upper=upper), [3, 1])

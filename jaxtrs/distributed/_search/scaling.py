@@ -40,6 +40,8 @@ def settle_scale(engine: Engine, starts: np.ndarray) -> None:
         scale = np.where(np.isnan(effects), scale, larger)  # a step that fails was too long
     # If longer steps did no more than the first, the variable's effect has a limit.
     scale = np.where((first > 0) & (effects < 2 * first), space.scale, scale)
+    # One with no effect at all is switched off for now, like a rate whose amplitude is zero.
+    scale = np.where(effects == 0, np.minimum(scale, np.maximum(space.scale, 1)), scale)
     training.rescale(Space(space.box, starts[0], scale, space.widest))
 
 

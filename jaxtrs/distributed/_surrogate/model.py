@@ -30,7 +30,7 @@ class Model:
         pressed: The variables that are on a bound, with the way down beyond it.
         information: That of the fit behind the gradient.
         is_accurate: Whether the outputs are so nearly linear that more samples would add little.
-        is_exact: Whether they are linear up to rounding, so that the fit holds at any radius.
+        is_exact: Whether they are linear up to rounding in every variable, at any radius.
         own: The thread's latest simulations. They are always fitted, so that those of other
             threads cannot crowd out the directions it has sampled.
     """
@@ -100,9 +100,11 @@ class Model:
         if not np.isfinite(np.linalg.norm(gradient)):
             raise NoGradient
         rounding = _ROUNDING * np.linalg.norm(np.abs(weights) @ np.abs(fit.jacobian))
-        self.is_exact = bool(fit.error <= rounding)
         self.is_accurate = bool(fit.error <= _TRUST * np.linalg.norm(gradient) + rounding)
         self.pressed = pressed(gradient, training.space.lower - u, training.space.upper - u)
+        # No step moves a variable that has no effect or is on a bound, so none checks its slope.
+        is_checked = fit.jacobian.any(axis=0).all() and not np.any(self.pressed)
+        self.is_exact = bool(fit.error <= rounding and is_checked)
         self.gradient, self.information = gradient, fit.information
         self._center, self._jacobian, self._weights = center, fit.jacobian, weights
 
