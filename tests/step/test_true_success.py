@@ -6,6 +6,7 @@ import pytest
 
 from jaxtrs import Solver, Status, minimize
 from jaxtrs.problems import rosenbrock
+from tests.oracles import positive_definite, relative_error
 
 BOTH = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -229,3 +230,12 @@ def test_a_valley_that_turns_too_sharply_for_float32_is_no_success():
     for start in starts.astype(np.float32):
         result = minimize(lambda b: jnp.sum((b[0] * jnp.exp(b[1] / (t + b[2])) - y) ** 2), start)
         assert not result.success or result.fun < 1
+
+
+@pytest.mark.parametrize(("dtype", "condition"), [(np.float64, 1e8), (np.float32, 1e4)])
+def test_a_quadratic_form_whose_terms_cancel_is_a_success(dtype, condition):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        H, b = positive_definite(rng, 8, condition).astype(dtype), rng.normal(size=8).astype(dtype)
+        result = minimize(lambda x, H, b: x @ H @ x / 2 - b @ x, np.zeros(8, dtype), (H, b))
+        assert result.success and relative_error(result.x, np.linalg.solve(H, b)) < 1e-2

@@ -45,12 +45,15 @@ def plan(settings: Settings, outcome: Outcome, run: Run) -> Run:
 def _is_sloping_and_bent(settings: Settings, outcome: Outcome, run: Run) -> Array:
     """Whether the probe went down a valley that turns too sharply for any step to follow.
 
-    Then f has a real slope, but is no parabola even over a probe. Steps may gain nothing there,
-    though the floor of the valley leads much lower.
+    Then f has a slope that would use up much of it over the size of x, but is no parabola even
+    over a probe. Steps may gain nothing there, though the floor of the valley leads much lower.
     """
     error = run.probing.error + settings.tolerance(run.here.value)
-    rise = jnp.maximum(jnp.abs(outcome.curvature), outcome.descent - outcome.drop)
-    misfit = jnp.abs(outcome.drop - outcome.drop_from_gradients)
-    is_sloping = outcome.descent > jnp.maximum(error, jnp.sqrt(error / _CLEARLY) * jnp.sqrt(rise))
-    is_bent = misfit > rise / _CLEARLY + _CLEARLY * error
+    rise, misfit = -outcome.drop, jnp.abs(outcome.drop - outcome.drop_from_gradients)
+    least = jnp.maximum(_CLEARLY * error, jnp.sqrt(error / _CLEARLY) * jnp.sqrt(rise))
+    worth = settings.probe_share * jnp.abs(run.here.value) / _CLEARLY
+    is_sloping = outcome.descent > jnp.maximum(least, worth)
+    # Rounding error in f is no bend. The gradients would not show it, nor would it dwarf the slope.
+    is_bent = (misfit > rise / _CLEARLY) & (misfit > _CLEARLY * outcome.descent)
+    is_bent &= _CLEARLY * jnp.abs(outcome.curvature) > rise
     return is_sloping & is_bent & (jnp.abs(run.here.value) > _DIGITS * error)
