@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import chdir
 from pathlib import Path
 
@@ -49,20 +50,22 @@ def run_docstrings() -> bool:
     return any(result.attempted for result in results) and not any(r.failed for r in results)
 
 
+def run(item: str) -> bool:
+    start = time.monotonic()
+    passed = run_docstrings() if item == "docstrings" else run_page(Path(item))
+    print(f"{'ok' if passed else 'FAILED'}: {item} ({time.monotonic() - start:.0f} s)", flush=True)
+    return passed
+
+
 def main() -> None:
     os.environ["MPLBACKEND"] = "agg"
-    everything = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), "docstrings"]
-    failed = []
-    for item in map(str, sys.argv[1:] or everything):
-        start = time.monotonic()
-        passed = run_docstrings() if item == "docstrings" else run_page(Path(item))
-        print(
-            f"{'ok' if passed else 'FAILED'}: {item} ({time.monotonic() - start:.0f} s)", flush=True
-        )
-        if not passed:
-            failed.append(item)
-    if failed:
-        sys.exit(f"Examples failed in {', '.join(failed)}.")
+    everything = ["docstrings", ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    items = list(map(str, sys.argv[1:] or everything))
+    # Most of the time goes on compiling, which uses one core.
+    with ProcessPoolExecutor(2) as pool:
+        passed = list(pool.map(run, items))
+    if failed := [item for item, has_passed in zip(items, passed, strict=True) if not has_passed]:
+        sys.exit(f"These examples failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
