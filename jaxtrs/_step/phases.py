@@ -141,7 +141,14 @@ def _consider_stopping(
     is_step = trial.is_for(Purpose.STEP)
     is_lengthening = is_accepted & (learning.damping(settings, trial, outcome).extra > 0)
     progress = stopping.record(
-        settings, run.progress, outcome, is_accepted, is_step, is_lengthening, run.model.alpha
+        settings,
+        run.progress,
+        outcome,
+        is_accepted,
+        is_step,
+        is_lengthening,
+        run.model.alpha,
+        run.steps,
     )
     run = run._replace(progress=progress)
     if run.trend is not None:

@@ -14,6 +14,7 @@ from jaxtrs._step.trial import Outcome
 _NEGLIGIBLE_STEPS = 3
 _IDLE_STEPS, _IDLE_SHARE = 20, 1 / 8  # so many, and that share of all the steps
 _NEXT_TO_ZERO, TENFOLD = 1e-16, 10
+_PATIENCE = 1000  # steps; before that, a tiny f more likely means a very flat direction
 _FLATTER = 0.9
 _LENGTHENING_WASTE = 1 / 8
 
@@ -56,11 +57,12 @@ def record(
     is_step: Array,
     is_lengthening: Array,
     alpha: Array,
+    steps: Array,
 ) -> Progress:
     """`is_lengthening` says that the model was too stiff, so that a longer step is on its way."""
     point = outcome.point
     margin = 4 * settings.eps * jnp.abs(point.value) + settings.noise
-    is_tiny = is_next_to_zero(point.value, alpha * outcome.extent)
+    is_tiny = is_next_to_zero(point.value, alpha * outcome.extent, steps)
     margin = jnp.where(is_tiny, jnp.maximum(margin, (TENFOLD - 1) * jnp.abs(point.value)), margin)
     is_lower = is_accepted & (point.value < progress.lowest - margin)
     is_better = is_lower | (
@@ -81,12 +83,12 @@ def record(
     )
 
 
-def is_next_to_zero(value: Array, weight: Array) -> Array:
+def is_next_to_zero(value: Array, weight: Array, steps: Array) -> Array:
     """Whether f is so small, beside what moving x would make it, that only a tenfold fall matters.
 
     Towards a singular minimum, f creeps down for ever. `weight` is a curvature times a length².
     """
-    return (jnp.abs(value) < _NEXT_TO_ZERO * weight) & jnp.isfinite(weight)
+    return (jnp.abs(value) < _NEXT_TO_ZERO * weight) & jnp.isfinite(weight) & (steps >= _PATIENCE)
 
 
 def is_at_rest(progress: Progress) -> Array:

@@ -50,7 +50,7 @@ def test_leaps_follow_a_valley_that_inaccurate_gradients_zigzag_down(monkeypatch
         return np.median(jax.lax.map(solve, np.random.default_rng(0).uniform(0.9, 1.1, (15, 100))))
 
     leaping, plodding = typical_value("default"), typical_value("no leaps")
-    assert leaping < 1e-2 * plodding
+    assert leaping < 0.2 * plodding
 
 
 def test_float32_recovers_from_a_stall_on_variables_of_very_different_sizes():

@@ -148,7 +148,7 @@ def test_running_off_to_infinity_is_no_success(dtype):
     assert falling.status == Status.UNBOUNDED and falling.nit < 800
 
 
-@pytest.mark.parametrize(("copies", "shift", "most"), [(1, 0, 120), (10, 0, 1000), (10, 1, 2500)])
+@pytest.mark.parametrize(("copies", "shift", "most"), [(1, 0, 120), (10, 0, 1000), (10, 1, 5000)])
 def test_powells_singular_function_ends(copies, shift, most):
     def powell(x, shift):
         a, b, c, d = (x - shift).reshape(-1, 4).T

@@ -115,9 +115,9 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
     proven = each(jnp.minimum, lower, estimate)
     _, (evidence, gap) = survey([], [proven, vectors.divide(upper, lower)])
     error = _rounding_error(settings, value, weight)
-    is_creeping = stopping.is_next_to_zero(value, weight) & stopping.is_idle(
-        run.progress, run.steps - run.probing.evaluations
-    )
+    steps = run.steps - run.probing.evaluations  # when the audit began
+    is_creeping = stopping.is_next_to_zero(value, weight, steps)
+    is_creeping &= stopping.is_idle(run.progress, steps)
     return Reading(
         lengthening=each(_trusted, estimate, lower),
         evidence=evidence,
