@@ -26,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.units", description=__doc__)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--draws", type=int, default=20, help="of the units, for each fit")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--each", action="store_true", help="show each fit too")
     parser.add_argument("--quick", action="store_true", help="three draws of one fit, in float32")
     options = parser.parse_args()

@@ -19,12 +19,12 @@ _PERIOD = 64  # steps between one try and the next
 
 def is_worth_trying(settings: Settings, outcome: Outcome, run: Run) -> Array:
     is_short = outcome.length <= settings.probe_share * run.progress.longest
-    return is_short & (~run.probing.has_tried_zero | (run.steps % _PERIOD == 0))
+    return run.model.is_informed & is_short & (~run.probing.has_tried_zero | (run.steps % _PERIOD == 0))
 
 
 def plan(settings: Settings, run: Run) -> Run:
     def vanished(x: Array, start: Array, scale: Array) -> Array:
-        way = jnp.maximum(abs(start), run.progress.longest * scale)
+        way = jnp.where(start == 0, run.progress.longest * scale, abs(start))
         return jnp.where(abs(x) <= settings.probe_share**0.5 * way, 0, x)
 
     state, x = run.probing, run.here.x
