@@ -19,7 +19,11 @@ _PERIOD = 64  # steps between one try and the next
 
 def is_worth_trying(settings: Settings, outcome: Outcome, run: Run) -> Array:
     is_short = outcome.length <= settings.probe_share * run.progress.longest
-    return run.model.is_informed & is_short & (~run.probing.has_tried_zero | (run.steps % _PERIOD == 0))
+    return (
+        run.model.is_informed
+        & is_short
+        & (~run.probing.has_tried_zero | (run.steps % _PERIOD == 0))
+    )
 
 
 def plan(settings: Settings, run: Run) -> Run:
