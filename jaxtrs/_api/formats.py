@@ -114,7 +114,7 @@ def store(run: Run) -> tuple[Array, StoredRun]:
         best = vectors.select(run.average.is_active, nowhere(run.here), best)
         idle = jnp.where(run.average.is_active, -run.average.points.astype(idle.dtype), idle)
     value, change = vectors.select(
-        probing.is_at(Stage.NONE),
+        ~probing.is_audit,
         (run.trend or trend.begin(run.here))[:2],
         (probing.value, probing.error),
     )
@@ -215,12 +215,10 @@ def _policies_2(stored: StoredRun) -> _Policies:
     (vector, start), (origin_value, sounded_value, value) = _spares(stored.memory)
     negligible, doubts = counts.pop("negligible"), counts.pop("doubts")
     change = stored.progress.steepest
-    error = jnp.where(counts["stage"] == Stage.NONE, 0, change)
+    error = jnp.where(counts["stage"] < Stage.UNITS, 0, change)
     probing = Probing(offset=vector, start=start, value=value, error=error, **counts)
     origin, fresh = vectors.select(probing.is_due, here.x, vector), trend.begin(here)
-    kept = vectors.select(
-        probing.is_at(Stage.NONE), fresh._replace(value=value, gain=change), fresh
-    )
+    kept = vectors.select(~probing.is_audit, fresh._replace(value=value, gain=change), fresh)
     return _Policies(negligible, Leaps(doubts, origin, origin_value, sounded_value), kept, probing)
 
 

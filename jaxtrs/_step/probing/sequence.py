@@ -125,10 +125,13 @@ def _plan(
         ((Stage.BEYOND, Stage.BACK), partial(plateau.plan, outcome, is_accepted)),
     ]:
         run = when(run.probing.is_at(*stages) & ~is_repeated, plan, run)
-    # A probe breaks the drift and the trend.
+    # A probe breaks the drift, and an audit the trend.
+    fresh = leaps.begin(run.here)._replace(doubts=run.leaps.doubts)
+    run = run._replace(leaps=vectors.select(is_probe | run.probing.is_due, fresh, run.leaps))
+    if run.trend is None:
+        return run
     return run._replace(
-        leaps=leaps.begin(run.here)._replace(doubts=run.leaps.doubts),
-        trend=run.trend and trend.begin(run.here),
+        trend=vectors.select(run.probing.is_audit, trend.begin(run.here), run.trend)
     )
 
 

@@ -55,6 +55,10 @@ class Probing(NamedTuple):
         """Whether the next evaluation is a probe."""
         return ~self.is_at(Stage.NONE, Stage.WANTED, Stage.CLOSING)
 
+    @property
+    def is_audit(self) -> Array:
+        return self.stage >= int(Stage.UNITS)
+
     def entering(self, stage: Stage | Array) -> "Probing":
         return self._replace(
             stage=jnp.int32(stage), evaluations=jnp.int32(0), has_rescaled=jnp.bool_(False)
