@@ -18,7 +18,7 @@ _WINDOWS_PER_DOUBLING = 8  # of the number of steps
 # After a steep fall, any gain looks like the end of a series. So the fall must be over too.
 _EARLIER_GAIN = 10  # the most, in multiples of the tolerance
 # Gains are irregular, so they must clearly fade, and the sum must be well within the tolerance.
-_FADING, _SAFETY = 0.7, 2
+_FADING, _SAFETY = 0.7, 3
 
 
 class Trend(NamedTuple):

@@ -65,9 +65,10 @@ def sizes(settings: Settings, run: Run) -> Vector:
     return vectors.add(x, least, is_gone.astype(run.radius.dtype))
 
 
-def least_reach(settings: Settings, value: Array) -> Array:
-    """In multiples of u. A probe is to rise above whatever error the user puts up with."""
-    return jnp.sqrt(_CLEAR_RISE * settings.tolerance(value))
+def least_reach(settings: Settings, run: Run) -> Array:
+    """In multiples of u. An audit's probe is to rise above whatever error the user puts up with."""
+    rise = _CLEAR_RISE * settings.tolerance(run.here.value)
+    return jnp.where(run.probing.is_audit, jnp.sqrt(rise), 0)
 
 
 def read(settings: Settings, run: Run, probe: Point) -> Reading:
@@ -86,7 +87,7 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
     # Scaled lengths: u for the stiffest variable, and how far it goes to change f by its worth.
     value, unit = jnp.abs(here.value), jnp.sqrt(e) / z_max
     natural = jnp.sqrt(jnp.maximum(heaviest, value / vectors.size(s))) * unit
-    reach = jnp.maximum(settings.probe_share * natural, least_reach(settings, value) * unit)
+    reach = jnp.maximum(settings.probe_share * natural, least_reach(settings, run) * unit)
     steepest = jnp.maximum(jnp.maximum(z_max, g_max), jnp.sqrt(value) / unit)
     # In an audit, a gradient beyond this share of z is no rounding error, and must be followed.
     rounding_share = _CLEAR_RISE * settings.eps / settings.probe_share

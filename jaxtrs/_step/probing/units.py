@@ -82,7 +82,7 @@ def _first_reach(settings: Settings, outcome: Outcome, run: Run) -> Array:
     from_value = jnp.sqrt(jnp.abs(run.here.value)) / jnp.sqrt(run.model.alpha)
     from_steps = jnp.maximum(run.progress.longest, outcome.length)
     guess = jnp.where(run.progress.longest > 0, jnp.fmin(from_value, from_steps), from_value)
-    least = least_reach(settings, run.here.value) / jnp.sqrt(run.model.alpha)
+    least = least_reach(settings, run) / jnp.sqrt(run.model.alpha)
     usual = settings.probe_share * (guess + settings.eps * from_steps)
     return jnp.maximum(usual, jnp.fmin(least, from_steps))
 
