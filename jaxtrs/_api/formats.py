@@ -11,9 +11,13 @@ room to spare:
     P, which is symmetric      the two values of `Leaps`; that of the audit, or else of the trend
     `progress.steepest`        the audit's error, or else the trend's gain
     `progress.negligible`      several small counts
+
+Format 3 is for every model but plain L-BFGS. It is format 2 with a `StoredModel` in place of the
+memory. That holds the model as it is, so a change to a model's fields needs a migration here.
 """
 
 import sys
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -24,6 +28,7 @@ from jaxtrs._arrays import basis, vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._models.lbfgs.memory import Memory
 from jaxtrs._models.lbfgs.model import LBFGS
+from jaxtrs._models.model import Model
 from jaxtrs._status import Status
 from jaxtrs._step import trend
 from jaxtrs._step.acceptance import Acceptance
@@ -37,8 +42,8 @@ from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.stopping import Progress
 
-FORMAT = 2
-READABLE = (1, 2)
+LBFGS_FORMAT, MODEL_FORMAT = 2, 3
+READABLE = (1, 2, 3)
 
 # The counts and flags that share one integer, lowest digit first, each with its number of values.
 _COUNTS = {
@@ -74,6 +79,12 @@ class StoredMemory(NamedTuple):
     anchor_z_norm: Array  # in format 2, the prior α while the memory is empty
 
 
+class StoredModel(NamedTuple):
+    model: Any
+    rows: tuple[Vector, Vector]  # what format 2 keeps in the ring's spare slot
+    numbers: tuple[Array, ...]  # and in P
+
+
 class StoredProgress(NamedTuple):
     steps: Array
     first_step: Array
@@ -93,7 +104,7 @@ class StoredBox(NamedTuple):
 class StoredRun(NamedTuple):
     here: StoredPoint  # `Run.current`, with an infinite value if it has yet to be evaluated
     best: StoredPoint  # or the mean, whose value is then the last of `recent`
-    memory: StoredMemory
+    memory: StoredMemory | StoredModel
     scale: Vector
     g_norm: Array
     radius: Array
@@ -108,7 +119,6 @@ class StoredRun(NamedTuple):
 def store(run: Run) -> tuple[Array, StoredRun]:
     """The version, and the run in that format."""
     model, progress, leaps, probing = run.model, run.progress, run.leaps, run.probing
-    assert isinstance(model, LBFGS)
     best, idle = run.acceptance.best, progress.idle
     if run.average is not None:
         best = vectors.select(run.average.is_active, nowhere(run.here), best)
@@ -118,19 +128,16 @@ def store(run: Run) -> tuple[Array, StoredRun]:
         (run.trend or trend.begin(run.here))[:2],
         (probing.value, probing.error),
     )
-    memory = _with_spares(
-        model.memory,
+    version, memory = _store_model(
+        model,
         (vectors.select(probing.is_due, probing.offset, leaps.origin), probing.start),
         (leaps.origin_value, leaps.sounded_value, value),
     )
-    memory = memory._replace(
-        anchor_z_norm=jnp.where(memory.held == 0, model.prior_alpha, memory.anchor_z_norm)
-    )
     counts = {**probing._asdict(), "negligible": progress.negligible, "doubts": leaps.doubts}
-    return jnp.int32(FORMAT), StoredRun(
+    return jnp.int32(version), StoredRun(
         here=StoredPoint(*run.current),
         best=StoredPoint(*best),
-        memory=StoredMemory(*memory),
+        memory=memory,
         scale=run.scale,
         g_norm=model.g_norm,
         radius=run.radius,
@@ -148,10 +155,10 @@ def store(run: Run) -> tuple[Array, StoredRun]:
 
 def load(version: Array, stored: StoredRun, settings: Settings, subproblem: str) -> Run:
     """The run, from any readable format."""
-    is_old, progress = version == 1, stored.progress
-    here, best, memory = Point(*stored.here), Point(*stored.best), load_memory(stored)
-    policies = vectors.select(is_old, _policies_1(stored, settings), _policies_2(stored))
-    prior_alpha = jnp.where(is_old | (memory.held > 0), 0, memory.anchor_z_norm)
+    here, best, progress = Point(*stored.here), Point(*stored.best), stored.progress
+    policies = _policies_2(stored)
+    if isinstance(stored.memory, StoredMemory):
+        policies = vectors.select(version == 1, _policies_1(stored, settings), policies)
     average = Average(jnp.maximum(-progress.idle, 0).astype(jnp.int32), here)
     is_evaluated = ~jnp.isposinf(here.value) | (stored.status != Status.RUNNING)
     if settings.is_noisy:
@@ -163,7 +170,7 @@ def load(version: Array, stored: StoredRun, settings: Settings, subproblem: str)
         is_evaluated=is_evaluated,
         box=stored.box and Box(*stored.box),
         scale=stored.scale,
-        model=LBFGS(memory, stored.g_norm, prior_alpha, subproblem, settings.rules.loose_boundary),
+        model=load_model(version, stored, subproblem, settings.rules.loose_boundary),
         radius=stored.radius,
         status=stored.status,
         steps=progress.steps,
@@ -248,9 +255,37 @@ def _unpacked(total: Array) -> dict[str, Any]:
     return counts
 
 
-def load_memory(stored: StoredRun) -> Memory:
-    """The memory alone. This also takes a batch."""
-    memory = Memory(*stored.memory)
+def load_model(
+    version: Array, stored: StoredRun, subproblem: str = "mil", loose_boundary: bool = True
+) -> Any:
+    """The model alone. This also takes a batch."""
+    if isinstance(stored.memory, StoredModel):
+        return stored.memory.model
+    memory = _without_spares(Memory(*stored.memory))
+    prior_alpha = jnp.where((version == 1) | (memory.held > 0), 0, memory.anchor_z_norm)
+    return LBFGS(memory, stored.g_norm, prior_alpha, subproblem, loose_boundary)
+
+
+def model_options(stored: StoredRun) -> dict[str, Any]:
+    """The options that chose the model."""
+    if isinstance(stored.memory, StoredModel):
+        return stored.memory.model.options
+    limit = jnp.shape(stored.memory.alphas)[-1:]
+    return {"hessian": "lbfgs", "memory": limit[0] if limit else "?"}
+
+
+def _store_model(
+    model: Model, rows: tuple[Vector, Vector], numbers: tuple[Array, ...]
+) -> tuple[int, StoredMemory | StoredModel]:
+    """The version, and the model together with what the step has no other place for."""
+    if type(model) is not LBFGS:
+        return MODEL_FORMAT, StoredModel(model, rows, numbers)
+    memory = _with_spares(model.memory, rows, numbers)
+    alpha_or_norm = jnp.where(memory.held == 0, model.prior_alpha, memory.anchor_z_norm)
+    return LBFGS_FORMAT, StoredMemory(*memory._replace(anchor_z_norm=alpha_or_norm))
+
+
+def _without_spares(memory: Memory) -> Memory:
     P = memory.P
     for place, twin in _spare_places(memory.limit):
         true = (memory.held > 0).astype(P.dtype) if twin is None else P[..., *twin]
@@ -274,7 +309,9 @@ def _with_spares(memory: Memory, rows: tuple[Vector, Vector], numbers: tuple[Arr
     return memory._replace(P=P, V=basis.write(memory.V, memory.slot(memory.limit), *rows))
 
 
-def _spares(stored: StoredMemory) -> tuple[tuple[Vector, Vector], list[Array]]:
+def _spares(stored: StoredMemory | StoredModel) -> tuple[tuple[Vector, Vector], Sequence[Array]]:
+    if isinstance(stored, StoredModel):
+        return stored.rows, stored.numbers
     memory = Memory(*stored)
     rows = basis.read(memory.V, memory.slot(memory.limit))
     return rows, [memory.P[place] for place, _ in _spare_places(memory.limit)]

@@ -110,7 +110,7 @@ def minimize(
             )
     layout = layout_of(x0)
     if state is not None:
-        check_state(state, options.memory, layout)
+        check_state(state, options.model_options, layout)
 
     leaves = layout.select(x0, "x0")
     objective = trace_objective(fun, jac, has_aux, layout, leaves, args)

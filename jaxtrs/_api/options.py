@@ -16,6 +16,7 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._checks import check_choice, check_number, is_traced
 from jaxtrs._jax.trees import Split, is_numeric, split, static_field
 from jaxtrs._models.lbfgs.model import LBFGS, SUBPROBLEMS
+from jaxtrs._models.model import Model
 from jaxtrs._status import Status
 from jaxtrs._step import start
 from jaxtrs._step.points import Box, clip
@@ -46,6 +47,14 @@ class Options:
     def is_noisy(self) -> bool:
         return self.noise is not None
 
+    @property
+    def model_options(self) -> dict[str, Any]:
+        """Those that a stored state must have been made with."""
+        return {"hessian": "lbfgs", "memory": self.memory}
+
+    def empty_model(self, like: Vector) -> Model:
+        return LBFGS.empty(like, self.memory, self.subproblem, self.rules.loose_boundary)
+
     def settings(self, layout: Layout, eps: float) -> Settings:
         if self.subproblem != "mil":
             check_size(f'subproblem="{self.subproblem}"', layout.size)
@@ -75,14 +84,16 @@ class Options:
             box if like is None else Box(*(vectors.add(vectors.zeros_like(like), b) for b in box))
         )
 
-    def blank_run(self, settings: Settings, layout: Layout, x: Vector, aux: Any) -> Run:
+    def blank_run(
+        self, settings: Settings, layout: Layout, x: Vector, aux: Any, model: Model | None = None
+    ) -> Run:
         """A run that has yet to evaluate x, or the nearest point within the bounds."""
         box, scale = self.box(layout, like=x), vectors.each(jnp.ones_like, x)
         if self.scale is not None:
             # A traced scale cannot be refused, so an entry that makes no sense is left out.
             scale = vectors.multiply(scale, layout.spread_sizes(self.scale.merge(), "scale"))
             scale = vectors.each(lambda s: jnp.where((s > 0) & (s < jnp.inf), s, 1), scale)
-        model = LBFGS.empty(x, self.memory, self.subproblem, self.rules.loose_boundary)
+        model = self.empty_model(x) if model is None else model
         return start.blank(settings, clip(x, box), aux, box, scale, model)
 
 

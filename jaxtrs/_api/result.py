@@ -14,7 +14,6 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._checks import is_traced
 from jaxtrs._jax.trees import Split, is_array, split
-from jaxtrs._models.lbfgs import hessian
 from jaxtrs._solve.watching import History
 from jaxtrs._status import Status
 from jaxtrs._step.points import Point
@@ -54,7 +53,7 @@ class InverseHessian:
         scale = self._state._run.scale
         if self._state.radius.ndim:
             raise ValueError("This is a batch of inverse Hessians: use it under jax.vmap.")
-        scaled = hessian.inverse_times(self._state._memory, vectors.multiply(scale, v))
+        scaled = self._state._model.inverse_times(vectors.multiply(scale, v))
         return vectors.multiply(scale, scaled)
 
 

@@ -94,7 +94,7 @@ class Solver:
 
     def ask(self, state: State) -> Any:
         """The next point to evaluate. Once the run has ended, that is the current point."""
-        check_state(state, self._options.memory)
+        check_state(state, self._options.model_options)
         trial, leaves = _ask(self._options, state)
         _asked.leave(state, self._options, trial)
         return state._layout.fill(leaves)
@@ -112,7 +112,7 @@ class Solver:
             current_grad: a new estimate of the gradient at the point that the step started
                 from. It amends the pair that ends there (Case 1 of Algorithm 4).
         """
-        check_state(state, self._options.memory)
+        check_state(state, self._options.model_options)
 
         def leaves(tree: Any, name: str) -> list[Array] | None:
             return None if tree is None else state._layout.select(tree, name)
@@ -131,7 +131,7 @@ class Solver:
 
     def result(self, state: State) -> Result:
         """The best point so far, and the status."""
-        check_state(state, self._options.memory)
+        check_state(state, self._options.model_options)
         return dataclasses.replace(_result(self._options, state), state=state)
 
     def tree_flatten(self) -> tuple[tuple[Options], None]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs._api.formats import READABLE, StoredRun, load_memory
+from jaxtrs._api.formats import READABLE, StoredRun, load_model, model_options
 from jaxtrs._api.layout import Layout
 from jaxtrs._checks import is_traced
 from jaxtrs._jax.trees import static_field
@@ -86,12 +86,19 @@ class State:
         return self._memory.alpha
 
     def __repr__(self) -> str:
-        limit = jnp.shape(self._run.memory.alphas)[-1:]
-        return f"State(unknowns={self._layout.size}, memory={limit[0] if limit else '?'})"
+        options = model_options(self._run).items()
+        shown = "".join(f", {name}={value!r}" for name, value in options if value != "lbfgs")
+        return f"State(unknowns={self._layout.size}{shown})"
+
+    @property
+    def _model(self) -> Any:
+        return load_model(self.version, self._run)
 
     @property
     def _memory(self) -> Memory:
-        return load_memory(self._run)
+        if not hasattr(model := self._model, "memory"):
+            raise AttributeError(f"{self} holds no pairs.")
+        return model.memory
 
     def _lengths(self) -> Array:
         memory = self._memory
@@ -113,17 +120,21 @@ class State:
         return jnp.concatenate([block.reshape(*block.shape[:kept], -1) for block in blocks], -1)
 
 
-def check_state(state: Any, memory: int, layout: Layout | None = None) -> None:
+def check_state(state: Any, model: dict[str, Any], layout: Layout | None = None) -> None:
+    """`model` is the call's own `model_options`."""
     if not isinstance(state, State):
         kind = type(state).__name__
         raise TypeError(f"state must be a State, such as result.state, but is a {kind}.")
     if jnp.ndim(state.version):
         raise ValueError("state is a batch of states: use it under jax.vmap.")
     if not is_traced(state.version) and int(state.version) not in READABLE:
-        known = " and ".join(map(str, READABLE))
+        known = f"{READABLE[0]} to {READABLE[-1]}"
         raise ValueError(f"state has format {state.version}, but this jaxtrs reads {known}.")
-    if (limit := len(state._run.memory.alphas)) != memory:
-        raise ValueError(f"state was made with memory={limit}, but memory is {memory}.")
+    for name, stored in model_options(state._run).items():
+        if stored != model[name]:
+            raise ValueError(
+                f"state was made with {name}={stored!r}, but {name} is {model[name]!r}."
+            )
     if layout is not None and layout.unknowns != state._layout.unknowns:
         raise ValueError(
             f"state was made for the unknowns {state._layout.unknowns}, "

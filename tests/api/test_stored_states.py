@@ -78,5 +78,5 @@ def test_the_leaves_keep_their_key_paths_and_an_unknown_format_is_refused():
         state = structure.unflatten(jnp.asarray(stored[jax.tree_util.keystr(p)]) for p, _ in paths)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, blank)
     assert solver.result(state).nit == 30
-    with pytest.raises(ValueError, match="format 3, but this jaxtrs reads 1 and 2"):
-        solver.ask(dataclasses.replace(state, version=jnp.int32(3)))
+    with pytest.raises(ValueError, match="format 4, but this jaxtrs reads 1 to 3"):
+        solver.ask(dataclasses.replace(state, version=jnp.int32(4)))
