@@ -16,12 +16,15 @@ from jaxtrs._api.result import InverseHessian, Result
 from jaxtrs._api.state import State
 from jaxtrs._jax import tree_text
 from jaxtrs._jax.trees import Split, Static
+from jaxtrs._models.self_scaled.matrix import Matrix
+from jaxtrs._models.self_scaled.model import SelfScaled
+from jaxtrs._models.self_scaled.pairs import Pairs
 from jaxtrs._solve.watching import History
 
 
 def register_for_export() -> None:
     stored = [kind for name, kind in vars(formats).items() if name.startswith("Stored")]
-    for kind in (History, *stored):
+    for kind in (History, SelfScaled, Pairs, Matrix, *stored):
         export.register_namedtuple_serialization(kind, serialized_name=f"jaxtrs.{kind.__name__}")
     for kind in (Result, InverseHessian, State, Layout, Split):
         export.register_pytree_node_serialization(

@@ -27,6 +27,7 @@ def minimize(
     lower: Any = None,
     upper: Any = None,
     subproblem: str = "mil",
+    hessian: str = "lbfgs",
     memory: int = 10,
     scale: Any = None,
     gtol: ArrayLike | None = None,
@@ -61,6 +62,9 @@ def minimize(
         lower: lower bounds: a scalar, or a tree or tree prefix like `x0`. None or -inf is open.
         upper: upper bounds, likewise. No point outside the bounds is evaluated.
         subproblem: "mil", or the paper's dense rivals "dnr" and "diq", for n up to 16,384.
+        hessian: the model of the curvature. "ss-lbfgs" is self-scaled L-BFGS: with `memory=100`,
+            it needs far fewer evaluations on ill-conditioned fits and small networks. "ssbroyden"
+            needs fewer still, but keeps an n × n matrix, for n up to 20,000, and ignores `memory`.
         memory: LM, how many pairs of a step and a change of gradient to keep; at most 1,000.
         scale: each variable's typical size: a scalar, or a tree or tree prefix like `x0`. The
             solver finds the sizes by itself, so this matters only for the first steps.
@@ -89,6 +93,7 @@ def minimize(
     """
     maxiter = DEFAULT_MAXITER if maxiter is None else maxiter
     options = make_options(
+        hessian=hessian,
         memory=memory,
         lower=lower,
         upper=upper,

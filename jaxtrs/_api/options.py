@@ -15,7 +15,8 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._checks import check_choice, check_number, is_traced
 from jaxtrs._jax.trees import Split, is_numeric, split, static_field
-from jaxtrs._models.lbfgs.model import LBFGS, SUBPROBLEMS
+from jaxtrs._models.choice import HESSIANS, empty_model
+from jaxtrs._models.lbfgs.model import SUBPROBLEMS
 from jaxtrs._models.model import Model
 from jaxtrs._status import Status
 from jaxtrs._step import start
@@ -42,6 +43,7 @@ class Options:
     ftol: Any = None
     scale: Split | None = None
     slack: Any = None
+    hessian: str = dataclasses.field(default="lbfgs", metadata={"static": True})
 
     @property
     def is_noisy(self) -> bool:
@@ -50,10 +52,11 @@ class Options:
     @property
     def model_options(self) -> dict[str, Any]:
         """Those that a stored state must have been made with."""
-        return {"hessian": "lbfgs", "memory": self.memory}
+        return {"hessian": self.hessian, "memory": self.memory}
 
     def empty_model(self, like: Vector) -> Model:
-        return LBFGS.empty(like, self.memory, self.subproblem, self.rules.loose_boundary)
+        loose_boundary = self.rules.loose_boundary
+        return empty_model(self.hessian, like, self.memory, self.subproblem, loose_boundary)
 
     def settings(self, layout: Layout, eps: float) -> Settings:
         if self.subproblem != "mil":
@@ -110,12 +113,9 @@ def make_options(
     rules: Any,
     scale: Any,
     ftol: Any,
+    hessian: Any = "lbfgs",
 ) -> Options:
-    check_static("memory", memory, "it sets the size of the buffers")
-    check_number("memory", memory, positive=True, integer=True)
-    if memory > MEMORY_LIMIT:
-        raise ValueError(f"memory must be at most {MEMORY_LIMIT}, but is {memory}. 10 is usual.")
-    check_choice("subproblem", subproblem, SUBPROBLEMS)
+    _check_model(hessian, memory, subproblem)
     check_choice("rules", rules, RULES)
     check_number("noise", noise, finite=True)
     if gtol is not None:
@@ -138,10 +138,25 @@ def make_options(
         noise=_floating(noise),
         memory=int(memory),
         subproblem=subproblem,
+        hessian=hessian,
         rules=RULES[rules],
         ftol=_floating(ftol),
         scale=None if scale is None else split(jax.tree.map(_floating, scale), is_numeric),
     )
+
+
+def _check_model(hessian: Any, memory: Any, subproblem: Any) -> None:
+    check_choice("hessian", hessian, HESSIANS)
+    check_static("memory", memory, "it sets the size of the buffers")
+    check_number("memory", memory, positive=True, integer=True)
+    if memory > MEMORY_LIMIT:
+        raise ValueError(f"memory must be at most {MEMORY_LIMIT}, but is {memory}. 10 is usual.")
+    check_choice("subproblem", subproblem, SUBPROBLEMS)
+    if subproblem != "mil" and hessian != "lbfgs":
+        raise ValueError(
+            f'subproblem="{subproblem}" needs hessian="lbfgs". With hessian="{hessian}" there is '
+            "no subproblem to solve, since the step is cut back to the radius."
+        )
 
 
 def _check_scale(scale: Any) -> None:

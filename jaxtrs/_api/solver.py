@@ -58,6 +58,7 @@ class Solver:
         lower: Any = None,
         upper: Any = None,
         subproblem: str = "mil",
+        hessian: str = "lbfgs",
         scale: Any = None,
         gtol: ArrayLike | None = None,
         ftol: ArrayLike | None = None,
@@ -67,6 +68,7 @@ class Solver:
         rules: str = "default",
     ) -> None:
         self._options = make_options(
+            hessian=hessian,
             memory=memory,
             lower=lower,
             upper=upper,
@@ -110,7 +112,8 @@ class Solver:
             grad: the gradient there.
             x: the point really evaluated, if it is not the one asked for. Keep it in bounds.
             current_grad: a new estimate of the gradient at the point that the step started
-                from. It amends the pair that ends there (Case 1 of Algorithm 4).
+                from. With `hessian="lbfgs"` it also amends the pair that ends there (Case 1 of
+                Algorithm 4).
         """
         check_state(state, self._options.model_options)
 

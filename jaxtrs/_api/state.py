@@ -83,7 +83,7 @@ class State:
     @property
     def alpha(self) -> Array:
         """The scaling factor, zᵀz / sᵀz of the newest pair. One until there is a pair."""
-        return self._memory.alpha
+        return self._model.alpha
 
     def __repr__(self) -> str:
         options = model_options(self._run).items()

@@ -2,7 +2,8 @@
 
 A *basis* is a tree like a vector with one more leading axis, whose rows are two halves of equal
 length. Numbers that go with the rows have the shape (2, length). Were the basis shaped so too,
-XLA would copy it to reshape it after a write.
+XLA would copy it to reshape it after a write. `zeros`, `put`, `products` and `combine` take any
+stack of rows.
 """
 
 from typing import Any, TypeAlias
@@ -20,7 +21,11 @@ _GRAM_COLUMNS = 512
 
 
 def empty(like: Vector, length: int) -> Basis:
-    return each(lambda a: jnp.broadcast_to(jnp.zeros_like(a), (2 * length, *a.shape)), like)
+    return zeros(like, 2 * length)
+
+
+def zeros(like: Vector, rows: int) -> Basis:
+    return each(lambda a: jnp.broadcast_to(jnp.zeros_like(a), (rows, *a.shape)), like)
 
 
 def read(basis: Basis, slot: Array) -> tuple[Vector, Vector]:
@@ -35,24 +40,35 @@ def read(basis: Basis, slot: Array) -> tuple[Vector, Vector]:
 def write(basis: Basis, slot: Array, first: Vector, second: Vector) -> Basis:
     """Replace the row at `slot` in each half, in place."""
 
-    def put(rows: Array, *new: Array) -> Array:
+    def put_both(rows: Array, *new: Array) -> Array:
         for half, row in enumerate(new):
-            index = half * (len(rows) // 2) + slot
-            rows = lax.dynamic_update_index_in_dim(
-                rows, row, index, 0, allow_negative_indices=False
-            )
+            rows = put(rows, half * (len(rows) // 2) + slot, row)
         return rows
 
-    return each(put, basis, first, second)
+    return each(put_both, basis, first, second)
+
+
+def put(basis: Basis, index: Array, row: Vector) -> Basis:
+    """Replace one row, in place."""
+
+    def put_block(rows: Array, block: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, block, index, 0, allow_negative_indices=False)
+
+    return each(put_block, basis, row)
 
 
 def project(basis: Basis, v: Vector) -> Array:
+    """`products`, in two halves."""
+    return products(basis, v).reshape(2, -1)
+
+
+def products(basis: Basis, v: Vector) -> Array:
     """The dot product of each row with v: one pass over the basis."""
 
-    def products(rows: Array, block: Array) -> Array:
+    def of_block(rows: Array, block: Array) -> Array:
         return contract(rows, block, range(1, rows.ndim), range(block.ndim))
 
-    return over_blocks(products, basis, v).reshape(2, -1)
+    return over_blocks(of_block, basis, v)
 
 
 def combine(weights: Array, basis: Basis) -> Vector:

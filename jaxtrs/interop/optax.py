@@ -52,7 +52,11 @@ class TrustLBFGSState(NamedTuple):
 
 
 def trust_lbfgs(
-    *, memory_size: int = 10, radius: ArrayLike | None = None, noise: ArrayLike = 0.0
+    *,
+    memory_size: int = 10,
+    hessian: str = "lbfgs",
+    radius: ArrayLike | None = None,
+    noise: ArrayLike = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
     """L-BFGS in a trust region, called as `optax.lbfgs` is.
 
@@ -67,6 +71,7 @@ def trust_lbfgs(
 
     Args:
         memory_size: how many pairs of a step and a change of gradient to keep.
+        hessian: the model of the curvature, as in `jaxtrs.minimize`.
         radius: the first trust radius, as in `jaxtrs.minimize`.
         noise: a bound on the error in the objective's values.
 
@@ -83,7 +88,7 @@ def trust_lbfgs(
         >>> print(x.round(4))
         [3. 3.]
     """
-    solver = Solver(memory_size, radius=radius, noise=noise)
+    solver = Solver(memory_size, hessian=hessian, radius=radius, noise=noise)
 
     def init(params: Any) -> TrustLBFGSState:
         dtype = jnp.finfo(jnp.result_type(float, *jax.tree.leaves(params))).dtype

@@ -13,6 +13,7 @@ from jaxtrs._api.state import State
 from jaxtrs._arrays import vectors
 from jaxtrs._checks import check_choice, check_number
 from jaxtrs._jax.barriers import materialized
+from jaxtrs._models.choice import HESSIANS
 from jaxtrs._optional import require
 from jaxtrs._status import Status
 from jaxtrs.interop._current import Current, current, has_moved, with_audit_wanted
@@ -49,6 +50,7 @@ class TrustLBFGS(optx.AbstractMinimiser):
         atol: the absolute tolerance.
         norm: the norm in which a change in y, divided by its tolerance, must be less than one.
         history_length: how many pairs of a step and a change of gradient to keep.
+        hessian: the model of the curvature, as in `jaxtrs.minimize`.
 
     Example:
         >>> import jax.numpy as jnp, jaxtrs, optimistix
@@ -62,11 +64,13 @@ class TrustLBFGS(optx.AbstractMinimiser):
     atol: float
     norm: Callable[[Any], Array] = optx.max_norm
     history_length: int = 10
+    hessian: str = "lbfgs"
 
     def __check_init__(self) -> None:
         check_number("rtol", self.rtol)
         check_number("atol", self.atol)
         check_number("history_length", self.history_length, positive=True, integer=True)
+        check_choice("hessian", self.hessian, HESSIANS)
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
@@ -122,7 +126,7 @@ class TrustLBFGS(optx.AbstractMinimiser):
 
     @property
     def _solver(self) -> Solver:
-        return Solver(self.history_length)
+        return Solver(self.history_length, hessian=self.hessian)
 
     def _status(self, state: _State) -> Array:
         return self._solver.result(state.inner).status

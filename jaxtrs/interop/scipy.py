@@ -56,6 +56,7 @@ def trust_lbfgs(
     radius: float | None = None,
     noise: float = 0.0,
     scale: ArrayLike | None = None,
+    hessian: str = "lbfgs",
     **other_options: Any,
 ) -> OptimizeResult:
     """L-BFGS in a trust region: `scipy.optimize.minimize(fun, x0, method=trust_lbfgs)`.
@@ -90,6 +91,7 @@ def trust_lbfgs(
         radius: the first trust radius, as in `jaxtrs.minimize`.
         noise: a bound on the error in the values of `fun`.
         scale: each variable's typical size, as in `jaxtrs.minimize`.
+        hessian: the model of the curvature, as in `jaxtrs.minimize`.
         **other_options: `maxls` and `iprint` have no effect. Any other draws a warning.
 
     Returns:
@@ -118,9 +120,8 @@ def trust_lbfgs(
     x = _read_start(x0)
     lower, upper = _read_bounds(bounds, x.size)
     sides: dict[str, Any] = {} if bounds is None else {"lower": lower, "upper": upper}
-    solver = Solver(
-        maxcor, scale=scale, gtol=gtol, ftol=ftol or None, radius=radius, noise=noise, **sides
-    )
+    passed_on: dict[str, Any] = {"scale": scale, "radius": radius, "noise": noise, **sides}
+    solver = Solver(maxcor, hessian=hessian, gtol=gtol, ftol=ftol or None, **passed_on)
     args = args if isinstance(args, tuple) else (args,)
     objective = NumpyObjective(
         fun, jac, args, Differences(lower, upper, eps, finite_diff_rel_step, scale)

@@ -1,0 +1,138 @@
+"""A self-scaled quasi-Newton method as a `Model`."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.control import when
+from jaxtrs._jax.sums import survey
+from jaxtrs._models.lbfgs.memory import Memory, measure_pair
+from jaxtrs._models.model import Lesson, Prediction
+from jaxtrs._models.self_scaled.matrix import Matrix
+from jaxtrs._models.self_scaled.pairs import Pairs
+
+
+class SelfScaled(NamedTuple):
+    inverse: Pairs | Matrix  # M = αH⁻¹
+    alpha: Array  # zᵀz / sᵀz of the newest pair
+    is_informed: Array
+    g_norm: Array
+    uphill: Vector  # g / ‖g‖
+    direction: Vector  # M · uphill
+    slope: Array  # uphill · direction
+    residual: Vector
+
+    @classmethod
+    def empty(cls, like: Vector, inverse: Pairs | Matrix) -> Self:
+        zero, zeros = jnp.zeros((), vectors.dtype(like)), vectors.zeros_like(like)
+        return cls(inverse, zero + 1, jnp.bool_(False), zero, zeros, zeros, zero, zeros)
+
+    @property
+    def capacity(self) -> int:
+        return self.inverse.capacity
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.inverse.options
+
+    @property
+    def memory(self) -> Memory:
+        if not isinstance(self.inverse, Pairs):
+            raise AttributeError("A dense model holds no pairs.")
+        convert = _as_memory
+        for _ in self.alpha.shape:
+            convert = jax.vmap(convert)
+        return convert(self)
+
+    def minimize(
+        self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
+    ) -> Prediction:
+        model = self
+        if is_current is not True:
+            model = when(jnp.logical_not(is_current), lambda model: model.with_gradient(g), self)
+        direction = model.direction if free is None else vectors.mask(free, model.direction)
+        size = vectors.norm(direction)
+        whole = size * (model.g_norm * vectors.reciprocal(model.alpha))
+        length, per_size = jnp.minimum(whole, radius), vectors.reciprocal(size)
+        descent = model.g_norm * (length * (model.slope * per_size))
+        reduction = descent * (1 - length * vectors.reciprocal(whole) / 2)
+        return Prediction(vectors.times(-length * per_size, direction), length, reduction)
+
+    def predict(self, g: Vector, step: Vector) -> Prediction:
+        descent = -vectors.dot(g, step)
+        share = descent * vectors.reciprocal(self.g_norm)
+        share *= self.alpha * vectors.reciprocal(self.g_norm) * vectors.reciprocal(self.slope)
+        return Prediction(step, vectors.norm(step), descent * (1 - share / 2))
+
+    def times(self, v: Vector) -> Vector:
+        return vectors.times(self.alpha, v)
+
+    def inverse_times(self, v: Vector) -> Vector:
+        return vectors.times(1 / self.alpha, self.inverse.times(v))
+
+    def learn(self, lesson: Lesson) -> Self:
+        s_size, z_size, g_size = lesson.sizes
+        g_squares = vectors.squares(vectors.times(vectors.reciprocal(g_size), lesson.g))
+        along = vectors.multiply(self.uphill, lesson.s)
+        pair, (gg, gs) = measure_pair(lesson.s, lesson.z, s_size, z_size, g_squares, along)
+        is_kept, is_first = lesson.is_wanted & pair.is_sound, self.inverse.is_identity
+        factor = jnp.where(is_first, 1, pair.alpha / self.alpha)
+        overestimate = (gs / pair.s_norm / pair.cosine) ** 2 / (factor * self.slope)
+        overestimate = jnp.where(lesson.is_own_step & ~is_first, overestimate, 1)
+        share = jnp.where(is_kept, vectors.dot(pair.s, self.residual) / pair.cosine, 0)
+        model = self._replace(
+            inverse=self.inverse.updated(pair, factor, overestimate, is_kept),
+            alpha=jnp.where(is_kept, pair.alpha, self.alpha),
+            is_informed=self.is_informed | is_kept,
+            residual=vectors.select(
+                is_kept, vectors.add(self.residual, pair.z, -share), self.residual
+            ),
+        )
+        g_norm = jnp.where(lesson.has_moved, g_size * jnp.sqrt(gg), self.g_norm)
+        return model._facing(lesson.g, g_norm)
+
+    def with_gradient(self, g: Vector) -> Self:
+        return self._facing(g, vectors.norm(g))
+
+    def amend(self, change: Vector, g: Vector) -> Self:
+        return self.with_gradient(g)
+
+    def with_default_alpha(self, alpha: Array) -> Self:
+        return self._replace(alpha=jnp.where(self.is_informed, self.alpha, alpha))
+
+    def curvatures(self) -> tuple[Vector, Array]:
+        return vectors.each(jnp.ones_like, self.uphill), jnp.bool_(False)
+
+    def in_other_units(self, change: Vector) -> tuple[Array, Array]:
+        return self.alpha, jnp.ones_like(self.alpha)
+
+    def restarted(self, scale: Vector, alpha: Array, g: Vector) -> Self:
+        g_norm = vectors.norm(g)
+        uphill, slope = vectors.times(vectors.reciprocal(g_norm), g), jnp.ones_like(g_norm)
+        return type(self)(
+            self.inverse.reset(), alpha, jnp.bool_(True), g_norm, uphill, uphill, slope, g
+        )
+
+    def unexplained(self, g: Vector) -> Vector:
+        return self.inverse.times(self.residual)
+
+    def _facing(self, g: Vector, g_norm: Array) -> Self:
+        uphill = vectors.times(vectors.reciprocal(g_norm), g)
+        direction = self.inverse.times(uphill)
+        (slope,), _ = survey([vectors.multiply(uphill, direction)])
+        is_ruined = ~((slope > 0) & (slope < jnp.inf)) & (g_norm > 0)
+        return self._replace(
+            inverse=self.inverse.reset(is_ruined),
+            g_norm=g_norm,
+            uphill=uphill,
+            direction=vectors.select(is_ruined, uphill, direction),
+            slope=jnp.where(is_ruined, 1, slope),
+        )
+
+
+def _as_memory(model: Any) -> Memory:
+    return model.inverse.as_memory(model.alpha, vectors.times(model.g_norm, model.uphill))
