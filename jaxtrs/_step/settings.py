@@ -26,12 +26,18 @@ class Rules:
     damping: bool = True
     rescaling: bool = True
     leaps: bool = True
+    eager_opening: bool = True
 
 
 RULES = {
     "default": Rules(),
     "paper": Rules(**{field.name: False for field in dataclasses.fields(Rules)}),
 }
+
+
+def for_self_scaling(rules: Rules) -> Rules:
+    """A self-scaled model errs on the soft side, and soon learns units that are a little off."""
+    return dataclasses.replace(rules, nonmonotone=False, eager_opening=False)
 
 
 @jax.tree_util.register_dataclass

@@ -4,7 +4,9 @@ That figure can also be chance, so it is trusted only if the older pairs' figure
 with the newer pairs.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,10 +20,24 @@ _WORTHWHILE = 2.0
 _LONG = 8192
 
 
-def estimate(memory: Memory) -> tuple[Vector, Array]:
-    oldest, middle = memory.limit - memory.held, memory.limit - (memory.held + 1) // 2
-    old_s, old_z = _sums_of_squares(memory, oldest, middle)
-    new_s, new_z = _sums_of_squares(memory, middle, jnp.int32(memory.limit))
+class Evidence(NamedTuple):
+    """LM pairs, oldest first, of which only the last `held` are filled."""
+
+    read: Callable[[Array | int], tuple[Vector, Vector]]  # a pair's s and z, each of length one
+    stretch: Array  # (LM,), ‖z‖ / α‖s‖
+    held: Array
+
+
+def evidence_of(memory: Memory) -> Evidence:
+    stretch = memory.alphas / memory.alpha * jnp.diagonal(memory.P[0, :, 1])
+    return Evidence(lambda pair: basis.read(memory.V, memory.slot(pair)), stretch, memory.held)
+
+
+def estimate(pairs: Evidence) -> tuple[Vector, Array]:
+    limit = len(pairs.stretch)
+    oldest, middle = limit - pairs.held, limit - (pairs.held + 1) // 2
+    old_s, old_z = _sums_of_squares(pairs, oldest, middle)
+    new_s, new_z = _sums_of_squares(pairs, middle, jnp.int32(limit))
     (old_ss, old_zz, new_ss, new_zz), _ = survey([old_s, old_z, new_s, new_z])
     guess = _curvatures(old_s, old_z, old_ss, old_zz)
     (ss, zz), _ = survey([vectors.multiply(new_s, guess), vectors.divide(new_z, guess)])
@@ -32,24 +48,24 @@ def estimate(memory: Memory) -> tuple[Vector, Array]:
         vectors.add(old_s, new_s), vectors.add(old_z, new_z), old_ss + new_ss, old_zz + new_zz
     )
     # With many more variables than pairs, h is rough and its extremes overshoot: go half way.
-    return h if vectors.size(h) <= 4 * memory.limit else vectors.each(jnp.sqrt, h), helps
+    return h if vectors.size(h) <= 4 * limit else vectors.each(jnp.sqrt, h), helps
 
 
-def convert_newest(memory: Memory, change: Vector) -> tuple[Array, Array]:
+def convert_newest(pairs: Evidence, alpha: Array, change: Vector) -> tuple[Array, Array]:
     """α of the newest pair, and the length of its unit step, once the units have changed."""
-    s, z = basis.read(memory.V, memory.slot(memory.limit - 1))
+    s, z = pairs.read(len(pairs.stretch) - 1)
     terms = vectors.divide(s, change), vectors.multiply(z, change)
     (ss, zz), _ = survey([vectors.squares(term) for term in terms])
-    return memory.alpha * zz, jnp.sqrt(ss)
+    return alpha * zz, jnp.sqrt(ss)
 
 
-def _sums_of_squares(memory: Memory, first: Array, end: Array) -> tuple[Vector, Vector]:
+def _sums_of_squares(pairs: Evidence, first: Array, end: Array) -> tuple[Vector, Vector]:
     """Σs² and Σz² over these pairs. Zero for a variable that paused in any of them."""
-    # ‖z‖/‖s‖ is split evenly between the two, so that stiff and soft pairs count alike.
-    stretch = memory.alphas / memory.alpha * jnp.diagonal(memory.P[0, :, 1])
+    stretch = pairs.stretch
 
     def add_pair(pair: Array, totals: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        s, z = basis.read(memory.V, memory.slot(pair))
+        s, z = pairs.read(pair)
+        # ‖z‖/‖s‖ is split evenly between the two, so that stiff and soft pairs count alike.
         terms = (
             vectors.times(1 / stretch[pair], vectors.squares(s)),
             vectors.times(stretch[pair], vectors.squares(z)),
@@ -60,7 +76,7 @@ def _sums_of_squares(memory: Memory, first: Array, end: Array) -> tuple[Vector, 
         return jnp.where(s == 0, -jnp.inf, total + term.astype(total.dtype))
 
     # Rough sums will do, and long ones are kept in half the room.
-    like = basis.read(memory.V, memory.oldest)
+    like = pairs.read(0)
     half = jnp.float32 if stretch.dtype == jnp.float64 else jnp.bfloat16
     kind = half if vectors.size(like[0]) >= _LONG else stretch.dtype
     zeros = vectors.each(partial(jnp.zeros_like, dtype=kind), like)

@@ -131,10 +131,10 @@ class LBFGS:
         return dataclasses.replace(self, memory=pairs.with_first_alpha(self.memory, alpha))
 
     def curvatures(self) -> tuple[Vector, Array]:
-        return diagonal.estimate(self.memory)
+        return diagonal.estimate(diagonal.evidence_of(self.memory))
 
     def in_other_units(self, change: Vector) -> tuple[Array, Array]:
-        return diagonal.convert_newest(self.memory, change)
+        return diagonal.convert_newest(diagonal.evidence_of(self.memory), self.alpha, change)
 
     def restarted(self, scale: Vector, alpha: Array, g: Vector) -> Self:
         memory = pairs.with_first_alpha(pairs.forget(self.memory), alpha)

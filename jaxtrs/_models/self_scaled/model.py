@@ -10,6 +10,7 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.control import when
 from jaxtrs._jax.sums import survey
+from jaxtrs._models.lbfgs import diagonal
 from jaxtrs._models.lbfgs.memory import Memory, measure_pair
 from jaxtrs._models.model import Lesson, Prediction
 from jaxtrs._models.self_scaled.matrix import Matrix
@@ -105,10 +106,15 @@ class SelfScaled(NamedTuple):
         return self._replace(alpha=jnp.where(self.is_informed, self.alpha, alpha))
 
     def curvatures(self) -> tuple[Vector, Array]:
-        return vectors.each(jnp.ones_like, self.uphill), jnp.bool_(False)
+        # With room for n pairs, the model learns the units itself, and a restart would only hurt.
+        if isinstance(self.inverse, Matrix) or self.capacity >= vectors.size(self.uphill):
+            return vectors.each(jnp.ones_like, self.uphill), jnp.bool_(False)
+        return diagonal.estimate(self.inverse.evidence())
 
     def in_other_units(self, change: Vector) -> tuple[Array, Array]:
-        return self.alpha, jnp.ones_like(self.alpha)
+        if isinstance(self.inverse, Matrix):
+            return self.alpha, jnp.ones_like(self.alpha)
+        return diagonal.convert_newest(self.inverse.evidence(), self.alpha, change)
 
     def restarted(self, scale: Vector, alpha: Array, g: Vector) -> Self:
         g_norm = vectors.norm(g)

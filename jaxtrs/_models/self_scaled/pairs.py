@@ -20,6 +20,7 @@ from jaxtrs._arrays import basis, vectors
 from jaxtrs._arrays.basis import Basis
 from jaxtrs._arrays.vectors import Vector, matmul
 from jaxtrs._models.lbfgs import memory
+from jaxtrs._models.lbfgs.diagonal import Evidence
 from jaxtrs._models.lbfgs.memory import Memory, Pair
 
 
@@ -74,7 +75,7 @@ class Pairs(NamedTuple):
         R_inverse = lax.dynamic_update_index_in_dim(R_inverse, column, place, 1)
 
         growth = factor * jnp.maximum(overestimate, 1)
-        oldest = jnp.where(place == self.capacity, 0, place + 1)
+        oldest = self._slot(0)
         D = jnp.where(slots == place, 1, jnp.where(slots == oldest, 0, growth * self.D))
         # What γ has gathered from pairs that are gone must not outlast the evidence for it.
         gamma = growth * self.gamma
@@ -86,15 +87,29 @@ class Pairs(NamedTuple):
         D, gamma = jnp.where(is_wanted, 0, self.D), jnp.where(is_wanted, 1, self.gamma)
         return self._replace(D=D, gamma=gamma)
 
+    def evidence(self) -> Evidence:
+        """The pairs in the order of their age."""
+
+        def read(pair: Array | int) -> tuple[Vector, Vector]:
+            return vectors.each(lambda rows: rows[self._slot(pair)], (self.S, self.Z))
+
+        stretch = 1 / (self.D * jnp.diagonal(self.R_inverse))
+        ages = np.arange(self.capacity, dtype=np.int32)
+        return Evidence(read, stretch[self._slot(ages)], jnp.sum(self.D > 0, dtype=jnp.int32))
+
     def as_memory(self, alpha: Array, g: Vector) -> Memory:
         """The pairs as scaled so far, with all the paper's matrices. This costs O(LM²·n)."""
         blank = memory.empty(g, self.capacity)._replace(
             V=vectors.each(lambda S, Z: jnp.concatenate([S, Z]), self.S, self.Z),
             held=jnp.sum(self.D > 0, dtype=jnp.int32),
-            oldest=jnp.where(self.spare == self.capacity, 0, self.spare + 1),
+            oldest=self._slot(0),
         )
         alphas = alpha / jnp.where(blank.filled, self.D[blank.slot(blank.pairs)], 1)
         return memory.refresh(blank._replace(alphas=alphas, u=memory.project(blank, g)))
+
+    def _slot(self, pair: Array | np.ndarray | int) -> Array:
+        """Where in the ring a pair is. Pair 0 is the oldest, or empty."""
+        return (self.spare + 1 + pair) % (self.capacity + 1)
 
     def _solve(self, right: Array) -> Array:
         return self._filled(matmul(self.R_inverse, self._filled(right)))
