@@ -7,6 +7,8 @@ from jaxtrs import interop, problems, subproblem
 from jaxtrs._api import exporting as _exporting
 from jaxtrs._api import formats as _formats
 from jaxtrs._api.callback import Iterate
+from jaxtrs._api.fit_result import LeastSquaresResult
+from jaxtrs._api.least_squares import least_squares
 from jaxtrs._api.minimize import minimize
 from jaxtrs._api.plot import plot_history
 from jaxtrs._api.result import InverseHessian, Result
@@ -19,11 +21,13 @@ __all__ = [
     "History",
     "InverseHessian",
     "Iterate",
+    "LeastSquaresResult",
     "Result",
     "Solver",
     "State",
     "Status",
     "interop",
+    "least_squares",
     "minimize",
     "plot_history",
     "problems",

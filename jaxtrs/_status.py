@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NONFINITE_GRADIENT = 10
     INVALID_BOUNDS = 11
     PLATEAU = 12
+    UNDERFLOW = 13
 
     @property
     def message(self) -> str:
@@ -61,5 +62,9 @@ _MESSAGES = {
         "Ended on a plateau: fun has levelled off, and stays level however much further some of "
         "the variables go. There may be no finite minimum. Start nearer to the answer, or add "
         "bounds or a penalty."
+    ),
+    Status.UNDERFLOW: (
+        "The residuals are too small to be squared in this precision. Multiply them by a constant "
+        "that brings them near one, or use float64."
     ),
 }

@@ -51,16 +51,18 @@ def without_derivatives(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+def depends_on_tracers(objective: Objective, options: Options, x0: list[Array] | None) -> bool:
+    return any(map(is_traced, jax.tree.leaves(_problem(objective, options, x0))))
+
+
 def with_derivatives(
     objective: Objective, options: Options, x0: list[Array] | None, result: Result
 ) -> Result:
     """`result`, as a function of the objective's numbers, the bounds and x0."""
-    unused: dict[str, Any] = dict.fromkeys(["gtol", "ftol", "maxiter", "radius", "noise", "scale"])
-    options = dataclasses.replace(options, **unused)
-    problem = _Problem(objective, options, x0)
-    if not any(map(is_traced, jax.tree.leaves(problem))):
+    if not depends_on_tracers(objective, options, x0):
         return result
 
+    problem = _problem(objective, options, x0)
     order, is_eager_forward = derivative_order(), is_eager_forward_mode()
     deferred: list[Outputs] = []
 
@@ -83,6 +85,11 @@ def with_derivatives(
         answer = _explained(warn_if_read, reasons, answer)
     x, fun, jac, aux = answer
     return dataclasses.replace(result, _x=x, fun=fun, jac=jac, _aux=aux)
+
+
+def _problem(objective: Objective, options: Options, x0: list[Array] | None) -> _Problem:
+    unused: dict[str, Any] = dict.fromkeys(["gtol", "ftol", "maxiter", "radius", "noise", "scale"])
+    return _Problem(objective, dataclasses.replace(options, **unused), x0)
 
 
 def _tangents(

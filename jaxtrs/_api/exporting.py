@@ -11,11 +11,13 @@ from jax import export
 from jax.tree_util import PyTreeDef
 
 from jaxtrs._api import formats
+from jaxtrs._api.fit_result import LeastSquaresResult
 from jaxtrs._api.layout import Layout, _Unknown
 from jaxtrs._api.result import InverseHessian, Result
 from jaxtrs._api.state import State
 from jaxtrs._jax import tree_text
 from jaxtrs._jax.trees import Split, Static
+from jaxtrs._models.gauss_newton import GaussNewton, Rival
 from jaxtrs._models.self_scaled.matrix import Matrix
 from jaxtrs._models.self_scaled.model import SelfScaled
 from jaxtrs._models.self_scaled.pairs import Pairs
@@ -24,9 +26,9 @@ from jaxtrs._solve.watching import History
 
 def register_for_export() -> None:
     stored = [kind for name, kind in vars(formats).items() if name.startswith("Stored")]
-    for kind in (History, SelfScaled, Pairs, Matrix, *stored):
+    for kind in (History, SelfScaled, Pairs, Matrix, Rival, *stored):
         export.register_namedtuple_serialization(kind, serialized_name=f"jaxtrs.{kind.__name__}")
-    for kind in (Result, InverseHessian, State, Layout, Split):
+    for kind in (Result, LeastSquaresResult, InverseHessian, State, Layout, Split, GaussNewton):
         export.register_pytree_node_serialization(
             kind,
             serialized_name=f"jaxtrs.{kind.__name__}",

@@ -5,16 +5,14 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxtrs._api.callback import Iterate, trace_callback
+from jaxtrs._api.callback import Iterate
+from jaxtrs._api.differentiation import with_derivatives
 from jaxtrs._api.layout import layout_of
 from jaxtrs._api.objective import trace_objective
-from jaxtrs._api.options import check_static, make_options, refuse_invalid_bounds
-from jaxtrs._api.program import Task, solve
+from jaxtrs._api.options import DEFAULT_MAXITER, make_options
+from jaxtrs._api.program import make_task, search
 from jaxtrs._api.result import Result
-from jaxtrs._api.state import State, check_state
-
-DEFAULT_MAXITER = 10_000
-HISTORY_LIMIT = 10_000_000
+from jaxtrs._api.state import State
 
 
 def minimize(
@@ -106,28 +104,8 @@ def minimize(
         scale=scale,
         ftol=ftol,
     )
-    if history:
-        check_static("maxiter", maxiter, "it sets the length of the history")
-        if options.maxiter > HISTORY_LIMIT:
-            raise ValueError(
-                f"With history=True, maxiter must be at most {HISTORY_LIMIT:,}, but is "
-                f"{maxiter:,}. The whole history is allocated in advance."
-            )
     layout = layout_of(x0)
-    if state is not None:
-        check_state(state, options.model_options, layout)
-
     leaves = layout.select(x0, "x0")
     objective = trace_objective(fun, jac, has_aux, layout, leaves, args)
-    task = Task(
-        objective,
-        leaves,
-        options,
-        callback=None if callback is None else trace_callback(callback, objective, leaves),
-        previous=state,
-        history_length=options.maxiter if history else None,
-        shows_progress=bool(progress),
-    )
-    result = solve(task)
-    refuse_invalid_bounds(options, layout, result.status)
-    return result
+    task = make_task(objective, leaves, options, callback, progress, history, state)
+    return with_derivatives(objective, options, task.start, search(task))

@@ -19,10 +19,11 @@ from jaxtrs._jax.trees import Split, is_numeric, split
 from jaxtrs._step.points import Evaluation
 
 
-class _Outputs(NamedTuple):
+class Outputs(NamedTuple):
     value: Array
     grad: list[Array]  # a leaf for each unknown
     aux: Split | None
+    jacobian: Any = None  # for the model
 
 
 @jax.tree_util.register_dataclass
@@ -30,15 +31,15 @@ class _Outputs(NamedTuple):
 class Objective:
     """The function from a vector to its `Evaluation`. Its leaves are all else that it reads."""
 
-    traced: Traced  # from the unknown leaves to `_Outputs`
+    traced: Traced  # from the unknown leaves to `Outputs`
     layout: Layout
     # Taking the gradient uses up the custom derivative rules that x passes through. Where that
     # may matter, this is the same function with its rules intact, and with no gradient.
     original: Traced | None = None
 
     def __call__(self, x: Vector) -> Evaluation:
-        value, grad, aux = self.traced(self.layout.cut(x))
-        return Evaluation(value.astype(self.layout.dtype), self.layout.join_gradient(grad), aux)
+        value, grad, *rest = self.traced(self.layout.cut(x))
+        return Evaluation(value.astype(self.layout.dtype), self.layout.join_gradient(grad), *rest)
 
     def value(self, x: Vector) -> Array:
         return (self.original or self.traced).part(0)(self.layout.cut(x)).astype(self.layout.dtype)
@@ -77,17 +78,17 @@ def trace_objective(
         if not has_aux:
             hint = " For a pair, set has_aux=True or jac=True." * isinstance(output, tuple)
             return check_value(output, "fun returned", hint), None
-        value, aux = _pair(output, "(value, aux)", "has_aux=True")
-        return check_value(value, "fun returned"), split(aux, is_numeric)
+        value, aux = pair_of(output, "(value, aux)", "has_aux=True")
+        return check_value(value, "fun returned"), split_aux(aux)
 
-    def evaluate(data: tuple[Layout, Split], leaves: list[Array]) -> _Outputs:
+    def evaluate(data: tuple[Layout, Split], leaves: list[Array]) -> Outputs:
         layout, extra = data[0], data[1].merge()
 
         def call(function: Callable[..., Any], leaves: list[Array]) -> Any:
             return function(layout.fill(leaves), *extra)
 
         if jac is True:
-            output, grad = _pair(call(fun, leaves), "(value, gradient)", "jac=True")
+            output, grad = pair_of(call(fun, leaves), "(value, gradient)", "jac=True")
             (value, aux), grad = value_and_aux(output), layout.select(grad, "The gradient")
         elif callable(jac):
             value, aux = value_and_aux(call(fun, leaves))
@@ -95,11 +96,11 @@ def trace_objective(
         else:
             both = jax.value_and_grad(lambda x: value_and_aux(call(fun, x)), has_aux=True)
             (value, aux), grad = both(leaves)
-        return _Outputs(value, grad, jax.tree.map(_strongly_typed, aux))
+        return Outputs(value, grad, aux)
 
-    def without_gradient(data: tuple[Layout, Split], leaves: list[Array]) -> _Outputs:
+    def without_gradient(data: tuple[Layout, Split], leaves: list[Array]) -> Outputs:
         value, aux = value_and_aux(fun(data[0].fill(leaves), *data[1].merge()))
-        return _Outputs(value, [], jax.tree.map(_strongly_typed, aux))
+        return Outputs(value, [], aux)
 
     data = layout, split(args if isinstance(args, tuple) else (args,), is_numeric)
     traced = trace(evaluate, data, x0)
@@ -110,10 +111,14 @@ def trace_objective(
     return Objective(traced, layout)
 
 
-def _pair(output: Any, form: str, option: str) -> tuple[Any, Any]:
+def split_aux(aux: Any) -> Split:
+    return jax.tree.map(_strongly_typed, split(aux, is_numeric))
+
+
+def pair_of(output: Any, form: str, option: str, name: str = "fun") -> tuple[Any, Any]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         found = jax.tree.structure(output) if isinstance(output, tuple | list) else "one value"
-        raise TypeError(f"With {option}, fun must return {form}, but it returned {found}.")
+        raise TypeError(f"With {option}, {name} must return {form}, but it returned {found}.")
     return output[0], output[1]
 
 

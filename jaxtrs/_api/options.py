@@ -16,15 +16,17 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._checks import check_choice, check_number, is_traced
 from jaxtrs._jax.trees import Split, is_numeric, split, static_field
 from jaxtrs._models.choice import HESSIANS, empty_model
+from jaxtrs._models.gauss_newton import GaussNewton
 from jaxtrs._models.lbfgs.model import SUBPROBLEMS
 from jaxtrs._models.model import Model
 from jaxtrs._status import Status
 from jaxtrs._step import start
 from jaxtrs._step.points import Box, clip
 from jaxtrs._step.run import Run
-from jaxtrs._step.settings import RULES, Rules, Settings, for_self_scaling
+from jaxtrs._step.settings import RULES, Rules, Settings, for_jacobians, for_self_scaling
 from jaxtrs._subproblem.dense import check_size
 
+DEFAULT_MAXITER = 10_000
 MEMORY_LIMIT = 1000
 
 
@@ -44,6 +46,7 @@ class Options:
     scale: Split | None = None
     slack: Any = None
     hessian: str = dataclasses.field(default="lbfgs", metadata={"static": True})
+    rows: int | None = dataclasses.field(default=None, metadata={"static": True})  # of J's factor
 
     @property
     def is_noisy(self) -> bool:
@@ -52,9 +55,15 @@ class Options:
     @property
     def model_options(self) -> dict[str, Any]:
         """Those that a stored state must have been made with."""
-        return {"hessian": self.hessian, "memory": self.memory}
+        return {"hessian": self.hessian, "memory": self.memory, "rows": self.rows}
 
-    def empty_model(self, like: Vector) -> Model:
+    def for_gauss_newton(self, rows: int) -> "Options":
+        rules = for_jacobians(self.rules)
+        return dataclasses.replace(self, hessian="gauss-newton", rows=rows, rules=rules)
+
+    def empty_model(self, like: Vector, eps: float) -> Model:
+        if self.rows is not None:
+            return GaussNewton.empty(like, self.rows, eps)
         loose_boundary = self.rules.loose_boundary
         return empty_model(self.hessian, like, self.memory, self.subproblem, loose_boundary)
 
@@ -96,7 +105,7 @@ class Options:
             # A traced scale cannot be refused, so an entry that makes no sense is left out.
             scale = vectors.multiply(scale, layout.spread_sizes(self.scale.merge(), "scale"))
             scale = vectors.each(lambda s: jnp.where((s > 0) & (s < jnp.inf), s, 1), scale)
-        model = self.empty_model(x) if model is None else model
+        model = self.empty_model(x, settings.eps) if model is None else model
         return start.blank(settings, clip(x, box), aux, box, scale, model)
 
 
@@ -105,14 +114,14 @@ def make_options(
     memory: Any,
     lower: Any,
     upper: Any,
-    subproblem: Any,
     gtol: Any,
     maxiter: Any,
     radius: Any,
-    noise: Any,
-    rules: Any,
     scale: Any,
     ftol: Any,
+    subproblem: Any = "mil",
+    noise: Any = 0.0,
+    rules: Any = "default",
     hessian: Any = "lbfgs",
 ) -> Options:
     _check_model(hessian, memory, subproblem)

@@ -1,18 +1,19 @@
-"""One call of `minimize` as one compiled program."""
+"""One call of `minimize` or `least_squares` as one compiled program."""
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import jax
 from jax import Array
 
 from jaxtrs._api import formats
-from jaxtrs._api.callback import ask_callback
-from jaxtrs._api.differentiation import with_derivatives, without_derivatives
+from jaxtrs._api.callback import ask_callback, trace_callback
+from jaxtrs._api.differentiation import without_derivatives
 from jaxtrs._api.objective import Objective
-from jaxtrs._api.options import Options, coarsest_eps
+from jaxtrs._api.options import Options, check_static, coarsest_eps, refuse_invalid_bounds
 from jaxtrs._api.result import Result, make_result
-from jaxtrs._api.state import State
+from jaxtrs._api.state import State, check_state
 from jaxtrs._checks import is_traced
 from jaxtrs._jax.caches import compiled
 from jaxtrs._jax.debugging import debug_checks_off, has_debug_checks
@@ -26,11 +27,13 @@ from jaxtrs._step.points import Point
 from jaxtrs._step.run import Run
 from jaxtrs._step.verdict import verdict
 
+HISTORY_LIMIT = 10_000_000
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """The arguments of one call to `minimize`."""
+    """The arguments of one call."""
 
     objective: Objective
     x0: list[Array]
@@ -44,23 +47,57 @@ class Task:
     def eps(self) -> float:
         return coarsest_eps(self.objective.layout, self.objective.value_type)
 
+    @property
+    def start(self) -> list[Array] | None:
+        """x0, unless the run is being taken up again."""
+        return self.x0 if self.previous is None else None
 
-def solve(task: Task) -> Result:
-    # The loop is never differentiated: derivatives are attached to its answer.
+
+def make_task(
+    objective: Objective,
+    x0: list[Array],
+    options: Options,
+    callback: Any,
+    progress: Any,
+    history: Any,
+    state: Any,
+) -> Task:
+    if history:
+        check_static("maxiter", options.maxiter, "it sets the length of the history")
+        if options.maxiter > HISTORY_LIMIT:
+            raise ValueError(
+                f"With history=True, maxiter must be at most {HISTORY_LIMIT:,}, but is "
+                f"{options.maxiter:,}. The whole history is allocated in advance."
+            )
+    if state is not None:
+        check_state(state, options.model_options, objective.layout)
+    return Task(
+        objective,
+        x0,
+        options,
+        callback=None if callback is None else trace_callback(callback, objective, x0),
+        previous=state,
+        history_length=options.maxiter if history else None,
+        shows_progress=bool(progress),
+    )
+
+
+def search(task: Task) -> Result:
+    """The result, with no derivatives. They are attached to it, and never taken of the loop."""
     frozen = without_derivatives(dataclasses.replace(task, objective=task.objective.for_search()))
     programs = task.objective.traced.program, task.callback and task.callback.program
     with debug_checks_off():  # a healthy history holds NaN, and a healthy state inf
         result = compiled(minimize, (jax.tree.structure(frozen), programs))(frozen)
     if has_debug_checks() and not is_traced(result.status) and not result.success:
         frozen.objective(frozen.objective.layout.pack(result.x))  # JAX raises at a NaN's source
-    x0 = task.x0 if task.previous is None else None
-    return with_derivatives(task.objective, task.options, x0, result)
+    refuse_invalid_bounds(task.options, task.objective.layout, result.status)
+    return result
 
 
 def minimize(task: Task) -> Result:
     layout = task.objective.layout
-    search = one_kernel(_search, in_turn=is_light(task.objective.traced.program.jaxpr))
-    run, history, point, status = search(task)
+    whole = one_kernel(_search, in_turn=is_light(task.objective.traced.program.jaxpr))
+    run, history, point, status = whole(task)
     state = State(*formats.store(run), layout, task.eps)
     return make_result(state, layout, point, status, run.steps_this_call, history)
 

@@ -111,7 +111,7 @@ class Result:
         if is_traced(self.status):
             return "The status is not known until the computation has run."
         codes, counts = np.unique(self.status, return_counts=True)
-        lines = [Status(code).message for code in codes]
+        lines = [self._explain(Status(code)) for code in codes]
         if np.ndim(self.status) == 0:
             return lines[0]
         total = counts.sum()
@@ -120,10 +120,21 @@ class Result:
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self.status):
             return f"Result(status={self.status!r}, ...)"
-        shown = {"success": self.success, "fun": self.fun, "x": self.x, "nit": self.nit}
-        rows = {"message": self.message, **{name: _brief(value) for name, value in shown.items()}}
+        rows = {
+            "message": self.message,
+            "success": _brief(self.success),
+            "fun": _brief(self.fun),
+            "x": self._brief_x(),
+            "nit": _brief(self.nit),
+        }
         indent = "\n" + " " * 9
         return "\n".join(f"{name:>7}: " + text.replace("\n", indent) for name, text in rows.items())
+
+    def _explain(self, status: Status) -> str:
+        return status.message
+
+    def _brief_x(self) -> str:
+        return _brief(self.x)
 
 
 def make_result(

@@ -1,7 +1,7 @@
 """Jacobians as products and as matrices, in whichever way the function allows."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array, lax
 from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.tracing import equations
 from jaxtrs._jax.transformations import is_refusal_to_differentiate
+
+T = TypeVar("T")
 
 _LARGEST_BATCH = 64  # columns
 _LARGEST_ARRAY = 2**22  # entries, in a batch of intermediate results
@@ -30,14 +32,55 @@ def symmetric_jacobian(function: Callable[[Any], Any], x: Any) -> Callable[[Any]
         if not is_refusal_to_differentiate(error):
             raise
         forward = jax.jit(lambda v: jax.jvp(function, (x,), (v,))[1])
-        # For a `custom_vjp`, forward mode leaves an operation that fails only when it is compiled.
-        if any(eqn.primitive.name == "custom_lin" for eqn in equations(forward.trace(x).jaxpr)):
+        if _needs_reverse_mode(forward.trace(x).jaxpr):
             raise
         return forward
 
 
+def jacobian(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, T, Array]:
+    """A vector function's value, its aux and its Jacobian, in the mode that takes fewer passes."""
+
+    def forward(x: Array) -> tuple[Array, T, Array]:
+        value, push, aux = jax.linearize(function, x, has_aux=True)
+        return value, aux, matrix_of(push, x).T
+
+    def reverse(x: Array) -> tuple[Array, T, Array]:
+        value, pull, aux = jax.vjp(function, x, has_aux=True)
+        return value, aux, matrix_of(lambda v: pull(v)[0], value)
+
+    def value_of(x: Array) -> Array:
+        return function(x)[0]
+
+    if jax.eval_shape(value_of, x).size < x.size:
+        return reverse(x) if has_reverse_mode(value_of, x) else forward(x)
+    return forward(x) if _has_forward_mode(value_of, x) else reverse(x)
+
+
+def has_reverse_mode(function: Callable[[Any], Array], x: Any) -> bool:
+    return _try_to_trace(jax.grad(lambda x: function(x).sum()), x) is not None
+
+
+def _has_forward_mode(function: Callable[[Array], Array], x: Array) -> bool:
+    jaxpr = _try_to_trace(lambda x: jax.linearize(function, x)[1](x), x)
+    return jaxpr is not None and not _needs_reverse_mode(jaxpr)
+
+
+def _try_to_trace(derivative: Callable[[Any], Any], x: Any) -> Any:
+    try:
+        return jax.make_jaxpr(derivative)(x)
+    except Exception as error:
+        if not is_refusal_to_differentiate(error):
+            raise
+        return None
+
+
+def _needs_reverse_mode(jaxpr: Any) -> bool:
+    """For a `custom_vjp`, forward mode leaves an operation that fails only when it is compiled."""
+    return any(equation.primitive.name == "custom_lin" for equation in equations(jaxpr))
+
+
 def matrix_of(product: Callable[[Array], Array], like: Array) -> Array:
-    """The n × n matrix whose row j is `product` of the jth unit vector, a batch at a time."""
+    """The matrix whose row j is `product` of the jth unit vector, a batch at a time."""
     n = like.size
     batches = -(-n // _batch_size(product, like))
     width = -(-n // batches)
@@ -50,7 +93,15 @@ def matrix_of(product: Callable[[Array], Array], like: Array) -> Array:
 
     if batches == 1:
         return rows(jnp.int32(0))
-    return lax.map(rows, width * jnp.arange(batches, dtype=jnp.int32)).reshape(-1, n)[:n]
+    # The last batch overlaps the one before, so that the matrix need not be cut to size.
+    shape = jax.eval_shape(product, like)
+
+    def fill(batch: Array, matrix: Array) -> Array:
+        first = jnp.minimum(width * batch, n - width)
+        return lax.dynamic_update_slice_in_dim(matrix, rows(first), first, 0)
+
+    blank = jnp.zeros((n, shape.size), shape.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(batches), fill, blank)
 
 
 def _batch_size(product: Callable[[Array], Array], like: Array) -> int:

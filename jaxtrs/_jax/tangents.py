@@ -31,6 +31,23 @@ def warn_if_used(message: str, tangents: Any) -> Any:
     return jax.tree.map(lambda d: _warn.bind(d, message=message) if is_moving(d) else d, tangents)
 
 
+def without_a_derivative(message: str, values: Any, witness: Array) -> Any:
+    """The values, whose tangents are NaN, and warn if used, whenever the witness has one."""
+
+    @jax.custom_jvp
+    def attach(values: Any, witness: Array) -> Any:
+        return values
+
+    @attach.defjvp
+    def _(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Any, Any]:
+        def unknown(leaf: Array) -> Array:
+            return jax.numpy.full_like(leaf, jax.numpy.nan) * tangents[1].sum().astype(leaf.dtype)
+
+        return attach(*primals), warn_if_used(message, jax.tree.map(unknown, primals[0]))
+
+    return attach(values, witness)
+
+
 def warn_if_read(message: str, primals: Any) -> Any:
     """For an eager `jvp`, which computes every tangent: values that warn if theirs is read."""
 

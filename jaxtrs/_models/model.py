@@ -4,7 +4,7 @@ A model is an immutable pytree. It works in scaled variables, and knows nothing 
 bounds are, of the radius's history or of when to stop.
 """
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 from jax import Array
 
@@ -32,6 +32,7 @@ class Lesson(NamedTuple):
     is_difference: Array  # whether z is exactly g less the last g
     notes: Any  # those of the `Prediction`, or None if it is known while tracing that s differs
     is_own_step: Array  # false if s is a probe, which the notes are not about
+    share_gained: Array  # the drop in f, over |f|
     scale: Vector  # the unit of each variable
     jacobian: Any  # of the residuals or constraints at the point evaluated, if there are any
 
@@ -96,3 +97,21 @@ class Model(Protocol):
 
         It is conjugate to the steps learnt. A model that knows its whole Hessian returns zero.
         """
+
+
+@runtime_checkable
+class JacobianModel(Protocol):
+    """What a `Model` offers besides, if each evaluation gives it a factor A of H = AᵀA."""
+
+    @property
+    def lengths(self) -> Vector:
+        """Those of the factor's columns, in the user's units."""
+
+    def in_units(self, scale: Vector, g: Vector) -> Any:
+        """The same model in other units."""
+
+    def with_jacobian(self, jacobian: Any) -> Any:
+        """The model of another objective, or at another point."""
+
+    def gain_left(self, grad: Vector, free: Vector | None, value: Array) -> Array:
+        """At least what the `free` variables could gain if the residuals were linear."""

@@ -1,6 +1,7 @@
 """The one loop of a solve."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ def iterate(
     settings: Settings,
     run: Run,
     watchers: Watchers,
-    resume: Callable[[Point, Run], Run] | None = None,
+    resume: Callable[[Point, Run, Any], Run] | None = None,
 ) -> tuple[Run, Any]:
     """Step until the run ends. Returns it, and what the watchers have recorded.
 
@@ -52,13 +53,14 @@ def iterate(
         seen = apart(is_unfinished(carry), objective, x)
         run, report = in_kernels(conclude)(settings, before, trial, seen)
         if resume is not None:
-            run = when(is_first, lambda run: take_up(make_point(x, seen, run.box), run), run)
+            run = when(is_first, partial(take_up, x, seen), run)
         run, records = watchers.observe(records, before.is_live & ~is_first, is_first, run, report)
         return _Carry(jnp.bool_(False), run, records)
 
-    def take_up(here: Point, run: Run) -> Run:
+    def take_up(x: Vector, seen: Evaluation, run: Run) -> Run:
         assert resume is not None
-        return resume(here, run._replace(is_evaluated=is_evaluated))
+        here = make_point(x, seen, run.box)
+        return resume(here, run._replace(is_evaluated=is_evaluated), seen.jacobian)
 
     first = _Carry(jnp.bool_(True), run, watchers.open(run))
     _, run, records = lax.while_loop(is_unfinished, one_pass, first)

@@ -8,8 +8,18 @@ from jax import Array
 from jaxtrs._arrays import vectors
 from jaxtrs._jax.barriers import after
 from jaxtrs._jax.control import when
-from jaxtrs._models.model import Lesson
-from jaxtrs._step import acceptance, leaps, learning, radius, rescaling, stopping, trend, verdict
+from jaxtrs._models.model import JacobianModel, Lesson
+from jaxtrs._step import (
+    acceptance,
+    from_jacobian,
+    leaps,
+    learning,
+    radius,
+    rescaling,
+    stopping,
+    trend,
+    verdict,
+)
 from jaxtrs._step.measuring import measure
 from jaxtrs._step.noise_floor import step_or_average
 from jaxtrs._step.points import Evaluation, projected
@@ -98,6 +108,7 @@ def _learn(
         is_difference=is_accepted & (damping.sign > 0) & (damping.extra == 0) & (old.box is None),
         notes=trial.prediction.notes,
         is_own_step=~trial.is_for(Purpose.PROBE),
+        share_gained=outcome.credit / jnp.abs(old.here.value),
         scale=run.scale,
         jacobian=seen.jacobian,
     )
@@ -111,6 +122,8 @@ def _resize(settings: Settings, old: Run, trial: Trial, outcome: Outcome, run: R
     first = radius.within_reason(settings, old.radius, run.here, model.g_norm)
     kept = jnp.where(trial.is_for(Purpose.START), first, old.radius)
     run = run._replace(radius=jnp.where(is_step, resized, kept))
+    if isinstance(model, JacobianModel):
+        return from_jacobian.follow(settings, old, trial, run)
     if not settings.rules.rescaling:
         return run
     is_due = is_step & (old.steps >= run.reviews.next_review) & run.probing.is_at(Stage.NONE)
@@ -155,4 +168,7 @@ def _consider_stopping(
         counts = is_step & run.probing.is_at(Stage.NONE)
         record = trend.record(settings, run.trend, progress.lowest, run.steps, counts)
         run = run._replace(trend=record)
+    if isinstance(run.model, JacobianModel):
+        is_solved = is_step & from_jacobian.is_solved(settings, outcome, run)
+        run = sequence.settle(settings, is_solved, from_jacobian.may_be_plateau(settings, run), run)
     return sequence.advance(settings, old, trial, outcome, is_accepted, is_lengthening, run)

@@ -40,6 +40,13 @@ def for_self_scaling(rules: Rules) -> Rules:
     return dataclasses.replace(rules, nonmonotone=False, eager_opening=False)
 
 
+def for_jacobians(rules: Rules) -> Rules:
+    """A model that is given its Jacobian has no pairs to mend, and finds the units itself."""
+    return dataclasses.replace(
+        rules, nonmonotone=False, damping=False, rescaling=False, leaps=False
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Settings:

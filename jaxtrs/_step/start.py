@@ -9,9 +9,19 @@ from jax import Array
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.control import when
-from jaxtrs._models.model import Model
+from jaxtrs._models.model import JacobianModel, Model
 from jaxtrs._status import Status
-from jaxtrs._step import acceptance, averaging, leaps, radius, rescaling, stopping, trend, verdict
+from jaxtrs._step import (
+    acceptance,
+    averaging,
+    from_jacobian,
+    leaps,
+    radius,
+    rescaling,
+    stopping,
+    trend,
+    verdict,
+)
 from jaxtrs._step.points import Box, Evaluation, Point, make_point, unevaluated
 from jaxtrs._step.probing import state as probing
 from jaxtrs._step.run import Run
@@ -34,10 +44,12 @@ def blank(
     )
 
 
-def restart(settings: Settings, here: Point, run: Run) -> Run:
+def restart(settings: Settings, here: Point, run: Run, jacobian: Any = None) -> Run:
     """Move to an evaluated point, perhaps of another objective. The model and scale are kept."""
     fresh = _knowing_only(settings, here, run.box, run.scale)
     run = run._replace(is_evaluated=jnp.bool_(True), **fresh)
+    if isinstance(run.model, JacobianModel):
+        return from_jacobian.begin(settings, run._replace(model=run.model.with_jacobian(jacobian)))
     model = run.model.with_gradient(run.g)
     first = radius.within_reason(settings, run.radius, here, model.g_norm)
     return run._replace(model=model, radius=first)
@@ -58,7 +70,7 @@ def adapt(run: Run, box: Box | None, aux: Any) -> Run:
     )
 
 
-def resume(settings: Settings, here: Point, run: Run) -> Run:
+def resume(settings: Settings, here: Point, run: Run, jacobian: Any = None) -> Run:
     """Carry on from `here`. If it tells nothing new, go on exactly as if there was no pause."""
     is_same = run.is_evaluated & _is_same(settings, run.current, here)
     if run.average is not None:
@@ -71,7 +83,7 @@ def resume(settings: Settings, here: Point, run: Run) -> Run:
         status=jnp.int32(Status.RUNNING),
         probing=run.probing.reopened(),
     )
-    run = when(~is_same, lambda run: restart(settings, here, run), run)
+    run = when(~is_same, lambda run: restart(settings, here, run, jacobian), run)
     return run._replace(status=verdict.status(settings, run))
 
 

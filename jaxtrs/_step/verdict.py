@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrs._arrays import vectors
+from jaxtrs._models.model import JacobianModel
 from jaxtrs._status import Status
-from jaxtrs._step import acceptance
+from jaxtrs._step import acceptance, from_jacobian
 from jaxtrs._step.choices import first_of
 from jaxtrs._step.points import Box, Point
 from jaxtrs._step.probing.state import Stage
@@ -50,7 +51,10 @@ def verdict(settings: Settings, run: Run) -> tuple[Point, Array]:
     """The point to return, and the status to give with it."""
     is_enough = settings.gtol is None or settings.ftol is not None
     farthest = float(jnp.finfo(run.radius.dtype).max) ** _FARTHEST_POWER
+    has_ended = (run.status == Status.STALLED) | (run.status == Status.CONVERGED)
+    is_blind = isinstance(run.model, JacobianModel) and has_ended & from_jacobian.underflows(run)
     final = first_of(
+        (is_blind, Status.UNDERFLOW),
         (run.status != Status.STALLED, run.status),
         (run.average is not None and run.average.is_exhausted, Status.NOISE_FLOOR),
         (run.probing.is_at(Stage.PLATEAU), Status.PLATEAU),

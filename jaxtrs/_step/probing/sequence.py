@@ -35,6 +35,19 @@ def is_gain(settings: Settings, state: Probing, outcome: Outcome) -> Array:
     return jnp.where(state.is_at(Stage.ZERO), outcome.credit > 0, is_lower)
 
 
+def settle(settings: Settings, is_solved: Array, is_in_doubt: Array, run: Run) -> Run:
+    """End a run that is known to be at a minimum, or if there is doubt, have it audited now."""
+    state = run.probing
+    is_solved &= state.is_at(Stage.NONE)
+    stage = jnp.where(is_in_doubt, jnp.int32(Stage.WANTED), jnp.int32(Stage.NO_GAIN))
+    state = state._replace(
+        stage=jnp.where(is_solved, stage, state.stage),
+        is_stationary=is_solved | state.is_stationary,
+        is_lenient=jnp.where(is_solved, settings.tolerance(run.here.value) > 0, state.is_lenient),
+    )
+    return run._replace(probing=state)
+
+
 def advance(
     settings: Settings,
     old: Run,

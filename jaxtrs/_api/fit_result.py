@@ -1,0 +1,138 @@
+"""What a fit returns."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxtrs._api.covariance import covariance, errors_and_correlations
+from jaxtrs._api.residuals import ENTRIES_LIMIT, SIDE_LIMIT
+from jaxtrs._api.result import Result
+from jaxtrs._jax.debugging import debug_checks_off
+from jaxtrs._jax.tangents import without_a_derivative
+from jaxtrs._jax.trees import static_field
+from jaxtrs._status import Status
+from jaxtrs._subproblem.dense import check_size
+
+_MOST_SHOWN = 30  # parameters
+_NO_DERIVATIVE = (
+    "The derivative of a fit's covariance or stderr is NaN: jaxtrs does not compute it."
+)
+_NOT_FINITE = (
+    "The residuals are not finite at x0, or their squares overflow. Look for NaN or inf in the "
+    "data, which result.residuals will show, and start where the model is defined."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class LeastSquaresResult(Result):
+    """A `Result` with the residuals, and the errors of the parameters.
+
+    `fun` is the sum of squares, with no factor ½, or the sum of the robust loss. `jac` is the
+    gradient of `fun`, as in any `Result`, and not the Jacobian of the residuals.
+    """
+
+    _factor: Array | None  # R with RᵀR = JᵀJ; None if m ≤ n, or J was not formed
+    _count: int = static_field()  # m
+
+    @property
+    def aux(self) -> Any:
+        """The second output of `residuals` at `x`, with `has_aux`."""
+        return super().aux[0]
+
+    @property
+    def residuals(self) -> Any:
+        """The residuals at `x`, in the form that the function returns them."""
+        return super().aux[1]
+
+    @property
+    def njev(self) -> Array:
+        """Evaluations of the Jacobian: one with each of the residuals, if it was formed at all."""
+        is_formed = isinstance(getattr(self.state._model, "factor", None), jax.Array | np.ndarray)
+        return self.nfev * is_formed
+
+    @property
+    def covariance(self) -> Array:
+        """(JᵀJ)⁻¹ · fun / (m − n), as in `scipy.optimize.curve_fit`.
+
+        It is over the real unknowns, in the order of `jax.tree.leaves`. The row and column of a
+        parameter that the data do not determine are infinite, and so are all if m ≤ n.
+        """
+        layout = self.state._layout
+        check_size("covariance", layout.size)
+
+        def in_order_of_leaves(errors: Array, correlations: Array | None) -> Array:
+            if correlations is None:
+                return jnp.broadcast_to(errors, (layout.size, layout.size))
+            order = layout.ravel(self._vector(jnp.arange(layout.size))).astype(int)
+            return covariance(errors, correlations)[order][:, order]
+
+        return self._from_errors(in_order_of_leaves)
+
+    @property
+    def stderr(self) -> Any:
+        """The standard errors, as a tree like `x`. Infinite for what the data do not determine."""
+        layout = self.state._layout
+        return self._from_errors(
+            lambda errors, _: layout.fill(layout.cut(self._vector(errors)), passengers=False)
+        )
+
+    def _from_errors(self, make: Callable[[Array, Array | None], Any]) -> Any:
+        m, n = self._count, self.state._layout.size
+        if self._factor is None and m > n:
+            raise ValueError(
+                f"This fit has no covariance or stderr, because its Jacobian of {m:,} × {n:,} was "
+                f"not formed. The limits are {ENTRIES_LIMIT:,} entries and {SIDE_LIMIT:,} unknowns."
+            )
+
+        def one(factor: Array | None, fun: Array) -> Any:
+            if factor is None:
+                return make(jnp.full(n, jnp.inf, fun.dtype), None)
+            return make(*errors_and_correlations(factor, fun / (m - n), self.state._eps))
+
+        for _ in jnp.shape(self.fun):
+            one = jax.vmap(one)
+        with debug_checks_off():
+            found = one(self._factor, jax.lax.stop_gradient(self.fun))
+        return without_a_derivative(_NO_DERIVATIVE, found, self.fun)
+
+    def _vector(self, flat: Array) -> Any:
+        layout = self.state._layout
+        return ravel_pytree(layout.unravel(jnp.zeros(layout.size)))[1](flat.astype(layout.dtype))
+
+    def _explain(self, status: Status) -> str:
+        return _NOT_FINITE if status == Status.NONFINITE_VALUE else status.message
+
+    def _brief_x(self) -> str:
+        if np.ndim(self.fun) or self._factor is None or not np.isfinite(self.fun):
+            return super()._brief_x()
+        rows = list(self._parameters())
+        width = max(len(name) for name, _ in rows[:_MOST_SHOWN])
+        lines = [f"{name:<{width}} = {text}" for name, text in rows[:_MOST_SHOWN]]
+        more = len(rows) - len(lines)
+        return "\n".join(lines + [f"and {more:,} more: see result.stderr"] * (more > 0))
+
+    def _parameters(self) -> Iterator[tuple[str, str]]:
+        values = dict(jax.tree.leaves_with_path(self.x))
+        for path, errors in jax.tree.leaves_with_path(jax.device_get(self.stderr)):
+            name, leaf = jax.tree_util.keystr(path, simple=True, separator="."), values[path]
+            for index, value in np.ndenumerate(np.asarray(leaf)):
+                place = str(list(index)) if index else ""
+                yield (name or "x") + place, _plus_minus(value, errors[index])
+
+
+def _plus_minus(value: Any, error: Any) -> str:
+    """The error to two digits, and the value down to the same decimal place."""
+    size = float(abs(error))
+    if np.isinf(size):
+        return f"{value:.6g} ± inf (not determined by the data)"
+    most = np.finfo(np.result_type(value, np.float32)).precision + 1
+    exponents = np.floor(np.log10([max(float(abs(value)), size, 1e-300), max(size, 1e-300)]))
+    digits = int(np.clip(np.nan_to_num(exponents[0] - exponents[1]) + 2, 2, most))
+    return f"{value:#.{digits}g} ± {error:#.2g}".replace(". ", " ").rstrip(".")

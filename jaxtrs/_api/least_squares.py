@@ -1,0 +1,118 @@
+"""The entry point for fits."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxtrs._api.callback import Iterate
+from jaxtrs._api.differentiation import depends_on_tracers, with_derivatives
+from jaxtrs._api.fit_result import LeastSquaresResult
+from jaxtrs._api.layout import layout_of
+from jaxtrs._api.losses import LOSSES
+from jaxtrs._api.options import DEFAULT_MAXITER, make_options
+from jaxtrs._api.program import make_task, search
+from jaxtrs._api.residuals import Residuals, can_hold_jacobian
+from jaxtrs._api.state import State
+from jaxtrs._checks import check_choice, check_number
+from jaxtrs._jax.trees import is_numeric, split
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    loss: str = "linear",
+    loss_scale: ArrayLike = 1.0,
+    has_aux: bool = False,
+    lower: Any = None,
+    upper: Any = None,
+    memory: int = 10,
+    scale: Any = None,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    radius: ArrayLike | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+    history: bool = False,
+    state: State | None = None,
+) -> LeastSquaresResult:
+    """Minimise a sum of squared residuals, by Gauss-Newton in a trust region.
+
+    The steps do not depend on the units of the variables. As with `minimize`, the solve is one
+    compiled loop that works under `jit` and `vmap`, and its result can be differentiated with
+    respect to `args`, the values that `residuals` closes over, and the bounds.
+
+    The Jacobian of m residuals by n unknowns is formed if m·n is at most 200 million, and m or n
+    is at most 2,000. Larger problems are solved by L-BFGS, and have no `covariance`.
+
+    Args:
+        residuals: `residuals(x, *args)`, written in JAX, which returns an array or any pytree of
+            arrays. The real and imaginary parts of a complex entry count as two residuals.
+        x0: the start: an array, or any pytree, as in `minimize`.
+        args: further arguments for `residuals`.
+        loss: "linear" for the sum of squares. "huber", "soft_l1", "cauchy" and "arctan" give
+            outliers less weight, and are defined as in SciPy.
+        loss_scale: the size of residual at which those losses begin to give less weight.
+        has_aux: whether `residuals` returns `(residuals, aux)`.
+        lower: lower bounds, as in `minimize`.
+        upper: upper bounds, likewise.
+        memory: how many pairs L-BFGS keeps, where it is used.
+        scale: each variable's typical size. Gauss-Newton finds the sizes from the Jacobian.
+        gtol: if given, success means max |projected gradient of `fun`| ≤ `gtol`. By default the
+            run goes on until what is left to gain is less than rounding error.
+        ftol: if given, the run also succeeds once `fun` has less than `ftol`·`fun` left to gain.
+        maxiter: the limit on this call's trial steps, 10,000 by default. Each costs one
+            evaluation of the residuals and their Jacobian.
+        radius: the first trust radius. For Gauss-Newton it is in the units of the residuals.
+        callback: as in `minimize`.
+        progress: as in `minimize`.
+        history: as in `minimize`.
+        state: `result.state` of an earlier call, to carry on from there instead of from `x0`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtrs
+        >>> t, y = jnp.arange(5.0), jnp.array([2.02, 1.19, 0.75, 0.44, 0.27])
+        >>> fit = jaxtrs.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, jnp.ones(2))
+        >>> print(f"{fit.x[1]:.3f} ± {fit.stderr[1]:.3f}")
+        0.505 ± 0.007
+    """
+    check_choice("loss", loss, LOSSES)
+    check_number("loss_scale", loss_scale, positive=True, finite=True)
+    options = make_options(
+        memory=memory,
+        lower=lower,
+        upper=upper,
+        scale=scale,
+        gtol=gtol,
+        ftol=ftol,
+        maxiter=DEFAULT_MAXITER if maxiter is None else maxiter,
+        radius=radius,
+    )
+    args, layout = args if isinstance(args, tuple) else (args,), layout_of(x0)
+    problem = Residuals(residuals, has_aux, loss, args, 1.0 * loss_scale)
+    leaves = layout.select(x0, "x0")
+    count = problem.count(layout, leaves)
+    if can_hold_jacobian(count, layout.size):
+        objective = problem.with_factor(layout, leaves)
+        options = options.for_gauss_newton(min(count, layout.size))
+    else:
+        objective = problem.without_factor(layout, leaves)
+    task = make_task(objective, leaves, options, _own_aux(callback), progress, history, state)
+
+    result = search(task)
+    aux, tree, factor = result.aux
+    result = dataclasses.replace(result, _aux=split((aux, tree, None), is_numeric))
+    if depends_on_tracers(objective, options, task.start):
+        objective = problem.without_factor(layout, leaves)
+        result = with_derivatives(objective, options, task.start, result)
+    return LeastSquaresResult(**vars(result), _factor=factor, _count=count)
+
+
+def _own_aux(callback: Any) -> Any:
+    if not callable(callback):
+        return callback
+    return lambda iterate: callback(iterate._replace(aux=iterate.aux[0]))

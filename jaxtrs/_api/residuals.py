@@ -1,0 +1,122 @@
+"""The user's residuals as an objective, with or without the factor that Gauss-Newton needs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxtrs._api.layout import Layout
+from jaxtrs._api.losses import LOSSES, Weights
+from jaxtrs._api.objective import Objective, Outputs, pair_of, split_aux, trace_objective
+from jaxtrs._arrays import factors
+from jaxtrs._arrays.vectors import matmul
+from jaxtrs._jax.matrices import has_reverse_mode, jacobian
+from jaxtrs._jax.tracing import trace
+from jaxtrs._jax.trees import Split, is_numeric, split
+
+# Beyond either, J is not formed. Factoring it takes entries × side operations.
+ENTRIES_LIMIT, SIDE_LIMIT = 200_000_000, 2_000
+# An outlier's cost has no curvature, or less than none. Steps assume this share of its slope's.
+_LEAST_CURVATURE = 0.1
+
+
+class Residuals(NamedTuple):
+    """The arguments of `least_squares` that define the objective.
+
+    Its aux is a tuple: the user's aux, the residuals, and in a search, R with RᵀR = JᵀJ or None.
+    """
+
+    function: Callable[..., Any]
+    has_aux: bool
+    loss: str
+    args: tuple[Any, ...]
+    loss_scale: Any
+
+    def count(self, layout: Layout, x0: list[Array]) -> int:
+        """m, in which a complex residual counts twice."""
+        if not callable(self.function):
+            raise TypeError(f"residuals must be a function, but is {self.function!r}.")
+        return jax.eval_shape(lambda x: self._call(layout.fill(x), self.args)[0], x0).size
+
+    def with_factor(self, layout: Layout, x0: list[Array]) -> Objective:
+        data = layout, split(self.args, is_numeric), self.loss_scale
+        return Objective(trace(self._linearize, data, x0), layout)
+
+    def without_factor(self, layout: Layout, x0: list[Array]) -> Objective:
+        def cost(x: Any, loss_scale: Any, *args: Any) -> tuple[Array, Any]:
+            r, (aux, tree) = self._call(x, args)
+            return self._cost(r, loss_scale)[0], (aux.merge(), tree, None)
+
+        def forward_gradient(x: Any, *args: Any) -> Any:
+            flat, unflatten = ravel_pytree(layout.pack(x))
+            grad = jax.jacfwd(lambda flat: cost(layout.unpack(unflatten(flat)), *args)[0])(flat)
+            return layout.unpack_gradient(unflatten(grad))
+
+        args = self.loss_scale, *self.args
+        is_reversible = has_reverse_mode(lambda x: cost(layout.fill(x), *args)[0], x0)
+        jac = None if is_reversible else forward_gradient
+        return trace_objective(cost, jac, True, layout, x0, args)
+
+    def _linearize(self, data: tuple[Layout, Split, Any], leaves: list[Array]) -> Outputs:
+        layout, args, loss_scale = data
+        flat, unflatten = ravel_pytree(layout.join(leaves))
+        r, (aux, tree), J = jacobian(
+            lambda flat: self._call(layout.unpack(unflatten(flat)), args.merge()), flat
+        )
+        value, weights = self._cost(r, loss_scale)
+        J, pull = J.astype(flat.dtype), (r if weights is None else weights.slope * r)
+        grad = unflatten(2 * matmul(pull.astype(flat.dtype), J))
+        if weights is None:
+            for_steps = for_errors = _factor(J)
+        else:
+            least = partial(jnp.maximum, weights.curvature)
+            for_steps = _factor(J, least(_LEAST_CURVATURE * weights.slope))
+            for_errors = _factor(J, least(jnp.finfo(r.dtype).eps ** 2))
+        extras = aux.merge(), tree, for_errors if r.size > flat.size else None
+        grad = list(map(jnp.conj, layout.cut(grad)))
+        return Outputs(value, grad, split_aux(extras), 2**0.5 * for_steps)
+
+    def _call(self, x: Any, args: tuple[Any, ...]) -> tuple[Array, tuple[Split, Any]]:
+        """The residuals as one real vector, the user's aux, and the residuals as they came."""
+        output = self.function(x, *args)
+        form = "(residuals, aux)", "has_aux=True", "residuals"
+        tree, aux = pair_of(output, *form) if self.has_aux else (output, None)
+        return _real_vector(tree), (split(aux, is_numeric), tree)
+
+    def _cost(self, r: Array, loss_scale: Any) -> tuple[Array, Weights | None]:
+        loss, unit = LOSSES[self.loss], jnp.asarray(loss_scale, r.dtype)
+        weights = loss and loss(jnp.square(r / unit))
+        value = jnp.sum(r * r) if weights is None else unit * (unit * jnp.sum(weights.cost))
+        # Zero must mean an exact fit, and a bounded loss must not hide an infinite residual.
+        largest = jnp.max(jnp.abs(jax.lax.stop_gradient(r)))
+        return value + jnp.finfo(r.dtype).tiny * (
+            (value == 0) & (largest > 0)
+        ) + 0 * largest, weights
+
+
+def can_hold_jacobian(m: int, n: int) -> bool:
+    return m * n <= ENTRIES_LIMIT and min(m, n) <= SIDE_LIMIT
+
+
+def _factor(J: Array, weights: Array | None = None) -> Array:
+    """A with AᵀA = JᵀWJ, and no more rows than columns."""
+    J = J if weights is None else J * jnp.sqrt(weights).astype(J.dtype)[:, None]
+    return J if J.shape[0] < J.shape[1] else factors.triangle(J.T)
+
+
+def _real_vector(tree: Any) -> Array:
+    parts = []
+    for leaf in jax.tree.leaves(tree):
+        if not is_numeric(leaf) or jnp.result_type(leaf).kind == "b":
+            hint = "If that is meant as aux, set has_aux=True."
+            raise TypeError(f"residuals must return numbers, but returned {leaf!r}. {hint}")
+        array = jnp.ravel(leaf)
+        parts += [array.real, array.imag] if jnp.iscomplexobj(array) else [array]
+    if not sum(part.size for part in parts):
+        raise ValueError(f"residuals returned no residuals: {tree!r}. Is the data empty?")
+    r = jnp.concatenate(parts)
+    return r.astype(jnp.promote_types(r.dtype, jnp.float32))

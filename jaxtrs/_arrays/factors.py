@@ -1,0 +1,119 @@
+"""Factoring a matrix that is held in full, without squaring its condition.
+
+The smallest are factored by hand, since a call of LAPACK takes longer than all their arithmetic.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtrs._arrays.vectors import matmul, reciprocal
+from jaxtrs._jax import lapack
+from jaxtrs._jax.kernels import one_kernel
+
+_MOST_ROWS_BY_HAND, _LONGEST_BY_HAND = 8, 2048
+_MOST_SWEEPS = 30
+_RANK_MARGIN = 4
+
+_take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+
+def norms(matrix: Array, axis: int) -> Array:
+    """The lengths along one axis, clear of overflow."""
+    largest = jnp.max(jnp.abs(matrix), axis, keepdims=True)
+    squares = jnp.square(matrix * reciprocal(largest))
+    return largest.squeeze(axis) * jnp.sqrt(jnp.sum(squares, axis))
+
+
+def is_significant(singular_values: Array, eps: float) -> Array:
+    """Which are more than rounding error. The columns must be of about one length."""
+    return singular_values > _RANK_MARGIN * eps * jnp.sqrt(jnp.sum(singular_values**2))
+
+
+def triangle(columns: Array) -> Array:
+    """R of A = QR, given Aᵀ, which is no taller than it is wide."""
+    if _is_tiny(columns):
+        return one_kernel(_gram_schmidt, in_turn=True)(columns)
+    return lapack.qr_triangle(columns.T)
+
+
+def spectrum(matrix: Array) -> tuple[Array, Array]:
+    """σ and Vᵀ of A = UΣVᵀ, in no order, for an A that is no taller than it is wide."""
+    if _is_tiny(matrix):
+        return one_kernel(_jacobi, in_turn=True)(matrix)
+    if matrix.shape[0] == matrix.shape[1]:
+        return lapack.svd(matrix)[1:]
+    # AAᵀ is thirty times as quick to form as a QR, and a second pass wins back the digits lost.
+    left, inverse = _root(matrix)
+    even = matmul(inverse, matrix)
+    middle, inverse = _root(even)
+    _, singular_values, right = lapack.svd(matmul(left, middle))
+    return singular_values, matmul(matmul(right, inverse), even)
+
+
+def solve_transposed(R: Array, b: Array) -> Array:
+    """R⁻ᵀb, for an upper triangle. An equation 0 = 0 gives zero."""
+
+    def substitute(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (v, rest), row = carry, _take(R, i)
+        entry = jnp.where(_take(rest, i) == 0, 0, _take(rest, i) / _take(row, i))
+        return _put(v, entry, i), rest - entry * row
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(R)), substitute, (jnp.zeros_like(b), b))[0]
+
+
+def _is_tiny(matrix: Array) -> bool:
+    return matrix.shape[0] <= _MOST_ROWS_BY_HAND and matrix.shape[1] <= _LONGEST_BY_HAND
+
+
+def _root(matrix: Array) -> tuple[Array, Array]:
+    """C with CCᵀ = AAᵀ, raised where rounding could make it singular, and C⁻¹."""
+    values, U = lapack.eigh(matmul(matrix, matrix.T))
+    roots = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1]))[None]
+    return U * roots, (U * reciprocal(roots)).T
+
+
+def _gram_schmidt(columns: Array) -> Array:
+    """The modified form, whose R is as accurate as Householder's (Björck and Paige, 1992)."""
+    n, sizes = len(columns), jnp.max(jnp.abs(columns), axis=1)
+
+    def remove(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (rest, R), column = carry, _take(carry[0], i)
+        products = jnp.where(np.arange(n, dtype=np.int32) >= i, matmul(rest, column), 0)
+        per_length = reciprocal(jnp.sqrt(_take(products, i)))
+        row = products * per_length
+        return rest - jnp.outer(row * per_length, column), _put(R, row, i)
+
+    start = columns * reciprocal(sizes)[:, None], jnp.zeros((n, n), columns.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n), remove, start)[1] * sizes[None]
+
+
+def _jacobi(matrix: Array) -> tuple[Array, Array]:
+    """Rotate pairs of rows until all are orthogonal. They are then those of ΣVᵀ (Hestenes)."""
+    first, second = (index.astype(np.int32) for index in np.triu_indices(len(matrix), 1))
+    limits = jnp.finfo(matrix.dtype)
+
+    def rotate(pair: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (rows, has_turned), i, j = carry, _take(first, pair), _take(second, pair)
+        u, v = _take(rows, i), _take(rows, j)
+        uu, vv, uv = jnp.sum(u * u), jnp.sum(v * v), jnp.sum(u * v)
+        size, zeta = jnp.sqrt(uu) * jnp.sqrt(vv), (vv - uu) / (2 * uv)
+        tangent = jnp.where(zeta < 0, -1, 1) / (jnp.abs(zeta) + jnp.sqrt(1 + zeta * zeta))
+        tangent = jnp.where(uv == 0, 0, tangent)
+        cosine = lax.rsqrt(1 + tangent * tangent)
+        rows = _put(_put(rows, cosine * (u - tangent * v), i), cosine * (v + tangent * u), j)
+        # Convergence is quadratic, so a sweep that turns by less than this is the last needed.
+        return rows, has_turned | (jnp.abs(uv) > limits.eps**0.6 * size + limits.tiny)
+
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        start = carry[0], jnp.bool_(False)
+        rows, has_turned = lax.fori_loop(jnp.int32(0), jnp.int32(len(first)), rotate, start)
+        return rows, jnp.where(has_turned, carry[1] - 1, 0)
+
+    if len(matrix) > 1:
+        matrix, _ = lax.while_loop(lambda c: c[1] > 0, sweep, (matrix, jnp.int32(_MOST_SWEEPS)))
+    lengths = jnp.sqrt(jnp.sum(matrix * matrix, axis=1))
+    return lengths, matrix * reciprocal(lengths)[:, None]

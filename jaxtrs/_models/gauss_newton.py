@@ -1,0 +1,194 @@
+"""Gauss-Newton as a `Model`: H = AᵀA, where the objective gives the factor A at each point.
+
+With more residuals than unknowns, A is the n × n triangle of the Jacobian's QR. With fewer, it is
+the Jacobian itself, and nothing of size n × n is formed.
+
+JᵀJ leaves out the residuals' own curvature, which matters if they stay large. So while f falls
+slowly, a rival factor is kept up by BFGS updates, and is used whenever it has predicted the change
+of gradient clearly better (after Fletcher and Xu, 1987).
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxtrs._arrays import factors, vectors
+from jaxtrs._arrays.vectors import Vector, matmul
+from jaxtrs._jax.trees import static_field
+from jaxtrs._models.model import Lesson, Prediction
+from jaxtrs._subproblem import spectral
+
+_RADIUS_TOLERANCE = 0.1
+_SLOW = 0.2  # the share of f that a step gains, below which the residuals count as large
+_CLEARLY = 2  # the factor between two errors of prediction
+
+
+class Rival(NamedTuple):
+    factor: Array
+    is_better: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GaussNewton:
+    factor: Array  # (k, n) with k ≤ n, in the user's units
+    lengths: Vector  # of its columns
+    rival: Rival | None  # None if k < n, since the residuals then nearly always vanish
+    scale: Vector
+    g_norm: Array
+    eps: float = static_field()  # the relative error of the factor's entries
+
+    @classmethod
+    def empty(cls, like: Vector, rows: int, eps: float) -> Self:
+        n, dtype = vectors.size(like), vectors.dtype(like)
+        factor, ones = jnp.zeros((rows, n), dtype), vectors.each(jnp.ones_like, like)
+        rival = Rival(factor, jnp.bool_(False)) if rows == n else None
+        return cls(factor, vectors.zeros_like(like), rival, ones, jnp.zeros((), dtype), eps)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"hessian": "gauss-newton", "rows": (*np.shape(self.factor)[-2:], "?")[0]}
+
+    @property
+    def alpha(self) -> Array:
+        largest = vectors.max_abs(vectors.multiply(self.lengths, self.scale))
+        return jnp.where(largest > 0, largest**2, 1)
+
+    @property
+    def is_informed(self) -> Array:
+        return jnp.bool_(True)
+
+    @property
+    def capacity(self) -> int:
+        return 0
+
+    def minimize(
+        self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
+    ) -> Prediction:
+        singular_values, Vt, is_kept = self._spectrum(free)
+        u = jnp.where(is_kept, matmul(Vt, _flat(g)), 0)
+        v, reduction = spectral.solve(singular_values, u, radius, _RADIUS_TOLERANCE)
+        step = self._vector(-matmul(v, Vt))
+        # Exact zeros, so that a variable that nothing depends on stays where it is.
+        step = vectors.each(lambda s, length: jnp.where(length > 0, s, 0), step, self.lengths)
+        step = step if free is None else vectors.mask(free, step)
+        return Prediction(step, vectors.norm(v), reduction)
+
+    def predict(self, g: Vector, step: Vector) -> Prediction:
+        image = matmul(self._in_use(), _flat(vectors.multiply(self.scale, step)))
+        return Prediction(step, vectors.norm(step), -vectors.dot(g, step) - jnp.sum(image**2) / 2)
+
+    def times(self, v: Vector) -> Vector:
+        product = _times_square(self._in_use(), _flat(vectors.multiply(self.scale, v)))
+        return vectors.multiply(self.scale, self._vector(product))
+
+    def inverse_times(self, v: Vector) -> Vector:
+        singular_values, Vt, is_kept = self._spectrum(None)
+        u = jnp.where(is_kept, matmul(Vt, _flat(v)) / singular_values**2, 0)
+        return self._vector(matmul(u, Vt))
+
+    def learn(self, lesson: Lesson) -> Self:
+        has_moved = lesson.has_moved
+        return dataclasses.replace(
+            self,
+            factor=jnp.where(has_moved, lesson.jacobian, self.factor),
+            lengths=vectors.select(has_moved, self._lengths_of(lesson.jacobian), self.lengths),
+            rival=self.rival and self._next_rival(self.rival, lesson),
+            scale=lesson.scale,
+            g_norm=vectors.norm(lesson.g),
+        )
+
+    def with_gradient(self, g: Vector) -> Self:
+        return dataclasses.replace(self, g_norm=vectors.norm(g))
+
+    def amend(self, change: Vector, g: Vector) -> Self:
+        return self.with_gradient(g)
+
+    def with_default_alpha(self, alpha: Array) -> Self:
+        return self
+
+    def curvatures(self) -> tuple[Vector, Array]:
+        return vectors.squares(vectors.multiply(self.lengths, self.scale)), jnp.bool_(False)
+
+    def in_other_units(self, change: Vector) -> tuple[Array, Array]:
+        return self.alpha, jnp.ones_like(self.g_norm)
+
+    def restarted(self, scale: Vector, alpha: Array, g: Vector) -> Self:
+        rival = self.rival and Rival(self.factor, jnp.bool_(False))
+        return dataclasses.replace(self, rival=rival).in_units(scale, g)
+
+    def unexplained(self, g: Vector) -> Vector:
+        return vectors.zeros_like(g)
+
+    def in_units(self, scale: Vector, g: Vector) -> Self:
+        return dataclasses.replace(self, scale=scale, g_norm=vectors.norm(g))
+
+    def with_jacobian(self, jacobian: Array) -> Self:
+        rival = self.rival and Rival(jacobian, jnp.bool_(False))
+        lengths = self._lengths_of(jacobian)
+        return dataclasses.replace(self, factor=jacobian, lengths=lengths, rival=rival)
+
+    def gain_left(self, grad: Vector, free: Vector | None, value: Array) -> Array:
+        if self.rival is None:
+            return value
+        R, grad = self.factor, _flat(grad)
+        if free is not None:
+            R = factors.triangle(jnp.where(_flat(free)[None], R, 0).T)
+            grad = jnp.where(_flat(free), grad, 0)
+        return jnp.sum(factors.solve_transposed(R, grad) ** 2) / 2
+
+    def _in_use(self) -> Array:
+        if self.rival is None:
+            return self.factor
+        return jnp.where(self.rival.is_better, self.rival.factor, self.factor)
+
+    def _spectrum(self, free: Vector | None) -> tuple[Array, Array, Array]:
+        """σ and Vᵀ in scaled variables, and which σ count. The others are set to one."""
+        scale = _flat(self.scale if free is None else vectors.mask(free, self.scale))
+        singular_values, Vt = factors.spectrum(self._in_use() * scale[None])
+        is_kept = factors.is_significant(singular_values, self.eps)
+        return jnp.where(is_kept, singular_values, 1), Vt, is_kept
+
+    def _next_rival(self, rival: Rival, lesson: Lesson) -> Rival:
+        scale = _flat(lesson.scale)
+        s, z = scale * _flat(lesson.s), _flat(lesson.z) / scale
+        own, rivals = (
+            vectors.norm(jnp.where(s == 0, 0, scale * (z - _times_square(factor, s))))
+            for factor in (self.factor, rival.factor)
+        )
+        is_slow = lesson.is_own_step & (lesson.share_gained < _SLOW)
+        is_carried_on = is_slow & (rivals < _CLEARLY * own)
+        base = jnp.where(is_carried_on, rival.factor, lesson.jacobian)
+        updated = _bfgs(base, s, z)
+        updated = jnp.where(lesson.is_own_step & jnp.all(jnp.isfinite(updated)), updated, base)
+        is_better = is_slow & (_CLEARLY * rivals < own)
+        return Rival(
+            factor=jnp.where(lesson.has_moved, updated, rival.factor),
+            is_better=is_better & (lesson.has_moved | rival.is_better),
+        )
+
+    def _lengths_of(self, factor: Array) -> Vector:
+        return self._vector(factors.norms(factor, axis=0))
+
+    def _vector(self, flat: Array) -> Vector:
+        return ravel_pytree(self.scale)[1](flat)
+
+
+def _bfgs(factor: Array, s: Array, z: Array) -> Array:
+    """A factor of the BFGS update of AᵀA. It is not finite unless sᵀz is positive."""
+    image = matmul(factor, s)
+    direction = image / vectors.norm(image)
+    return factor + jnp.outer(direction, z / jnp.sqrt(matmul(s, z)) - matmul(direction, factor))
+
+
+def _times_square(factor: Array, v: Array) -> Array:
+    return matmul(matmul(factor, v), factor)
+
+
+def _flat(v: Vector) -> Array:
+    return ravel_pytree(v)[0]
