@@ -96,7 +96,8 @@ def search(task: Task) -> Result:
 
 def minimize(task: Task) -> Result:
     layout = task.objective.layout
-    whole = one_kernel(_search, in_turn=is_light(task.objective.traced.program.jaxpr))
+    in_turn = is_light(task.objective.traced.program.jaxpr, task.options.rows is not None)
+    whole = one_kernel(_search, in_turn=in_turn)
     run, history, point, status = whole(task)
     state = State(*formats.store(run), layout, task.eps)
     return make_result(state, layout, point, status, run.steps_this_call, history)

@@ -102,6 +102,7 @@ def can_hold_jacobian(m: int, n: int) -> bool:
     return m * n <= ENTRIES_LIMIT and min(m, n) <= SIDE_LIMIT
 
 
+@jax.jit  # so that each trace of an objective holds the same program, and is found in the cache
 def _factor(J: Array, weights: Array | None = None) -> Array:
     """A with AᵀA = JᵀWJ, and no more rows than columns."""
     J = J if weights is None else J * jnp.sqrt(weights).astype(J.dtype)[:, None]

@@ -33,6 +33,13 @@ def zeros_like(v: Vector) -> Vector:
     return each(jnp.zeros_like, v)
 
 
+def irregular(like: Array) -> Array:
+    """For one block, fixed factors from 1 to 2, with no pattern that an objective could share."""
+    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
+    scrambled = index * (index * jnp.uint32(0x9E3779B1) + jnp.uint32(0x7F4A7C15))
+    return 1 + scrambled.astype(like.dtype) * 2.0**-32
+
+
 def times(factor: Array | float, v: Vector) -> Vector:
     return each(lambda block: factor * block, v)
 

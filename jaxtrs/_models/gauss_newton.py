@@ -65,7 +65,7 @@ class GaussNewton:
 
     @property
     def capacity(self) -> int:
-        return 0
+        return 1
 
     def minimize(
         self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
@@ -123,7 +123,8 @@ class GaussNewton:
         return dataclasses.replace(self, rival=rival).in_units(scale, g)
 
     def unexplained(self, g: Vector) -> Vector:
-        return vectors.zeros_like(g)
+        # Where J is nearly singular this is mostly the direction that it knows least about.
+        return self.inverse_times(g)
 
     def in_units(self, scale: Vector, g: Vector) -> Self:
         return dataclasses.replace(self, scale=scale, g_norm=vectors.norm(g))

@@ -95,7 +95,7 @@ class Model(Protocol):
     def unexplained(self, g: Vector) -> Vector:
         """The part of the current gradient that no known curvature accounts for.
 
-        It is conjugate to the steps learnt. A model that knows its whole Hessian returns zero.
+        It is conjugate to the steps learnt. An audit probes along it, up to `capacity` times.
         """
 
 

@@ -12,7 +12,6 @@ from jax import Array
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._models.model import JacobianModel
-from jaxtrs._step import rescaling
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome, Purpose, Trial
@@ -22,6 +21,7 @@ _LEAST_RADIUS, _RADIUS_FROM_ZERO = 1e-3, 100
 _SMALL_GAIN = 1 / 256  # of f's rounding error: x is then off by √eps of its standard error, or so
 _TOLERANCE_SHARE = 0.1  # since JᵀJ may overstate the curvature
 _ROUNDING_MARGIN = 2
+_UNEVENNESS = 0.25
 _FADED = 1e-3  # a column's length, relative to its largest so far
 _MATTERS = 1e4  # a change in f, in multiples of its rounding error
 
@@ -76,13 +76,15 @@ def underflows(run: Run) -> Array:
 
 def _in_new_units(last_lengths: Vector, run: Run) -> Run:
     def unit(scale: Array, length: Array, last: Array) -> Array:
+        # With equal units, twin terms that start alike would stay alike, and end on a saddle.
+        own = vectors.irregular(length) ** _UNEVENNESS / length
         # A column that was zero said nothing of its variable's unit.
-        shortened = jnp.where(last > 0, jnp.minimum(scale, 1 / length), 1 / length)
-        return jnp.where((length > 0) & (length != last), shortened, scale)
+        shortened = jnp.where(last > 0, jnp.minimum(scale, own), own)
+        return jnp.where((length > 0) & jnp.isfinite(own) & (length != last), shortened, scale)
 
     model = run.model
     assert isinstance(model, JacobianModel)
-    scale = rescaling.limited(vectors.each(unit, run.scale, model.lengths, last_lengths))
+    scale = vectors.each(unit, run.scale, model.lengths, last_lengths)
     run = run._replace(scale=scale)
     return run._replace(model=model.in_units(scale, run.g))
 

@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 _LONGEST_SUM = 4095  # XLA hands longer ones to a library, as it does products of two matrices
 _LARGEST_ARRAY = 2**15  # beyond this, several cores are of more use
 _LARGEST_IN_TURN = 128
+_LARGEST_JACOBIAN_IN_TURN = 4096  # factoring it does not gain from a batch
 _NEWEST_JAX = (0, 12, 1)
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
 _SUMS = frozenset({"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"})
@@ -35,9 +36,10 @@ def is_tested() -> bool:
     return known and os.environ.get("JAXTRS_KERNELS") != "0"
 
 
-def is_light(jaxpr: Jaxpr) -> bool:
+def is_light(jaxpr: Jaxpr, has_jacobian: bool = False) -> bool:
     """Whether a batch of these is better done in turn on one core than together on all."""
-    return all(fits(equation, _LARGEST_IN_TURN) for equation in jaxpr.eqns)
+    largest = _LARGEST_JACOBIAN_IN_TURN if has_jacobian else _LARGEST_IN_TURN
+    return all(fits(equation, largest) for equation in jaxpr.eqns)
 
 
 def fits(equation: JaxprEqn, largest: int = _LARGEST_ARRAY) -> bool:

@@ -95,7 +95,7 @@ def _offset(settings: Settings, run: Run, least: Vector) -> Vector:
     """A probe that moves each variable by at least `least`, and by far more than its rounding."""
 
     def move(x: Array, grad: Array, size: Array, least: Array, *bounds: Array) -> Array:
-        length = _irregular(x) * jnp.maximum(settings.probe_share * size, least)
+        length = vectors.irregular(x) * jnp.maximum(settings.probe_share * size, least)
         # Uphill, f is curved even at the edge of a flat. But many an f is undefined beyond zero.
         is_up = jnp.where((2 * length < abs(x)) & (grad != 0), grad > 0, x >= 0)
         if bounds:
@@ -111,13 +111,6 @@ def _offset(settings: Settings, run: Run, least: Vector) -> Vector:
     is_opening, free = run.probing.is_at(Stage.OPENING), run.box.free(here.x, here.grad)
     wanted = vectors.each(lambda free, g: free | (is_opening & jnp.isfinite(g)), free, here.grad)
     return vectors.mask(wanted, offset)
-
-
-def _irregular(like: Array) -> Array:
-    """Fixed factors from 1 to 2, with no pattern that an objective could share."""
-    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
-    scrambled = index * (index * jnp.uint32(0x9E3779B1) + jnp.uint32(0x7F4A7C15))
-    return 1 + scrambled.astype(like.dtype) * 2.0**-32
 
 
 def _forget(alpha: Array, run: Run) -> Run:
