@@ -23,12 +23,14 @@ class Answer(NamedTuple):
     status: str = ""
 
 
-def run_jaxtrs(problem: Problem, rules: str = "default", own_gtol: bool = False) -> Answer:
+def run_jaxtrs(
+    problem: Problem, own_gtol: bool = False, memory: int = MEMORY, **options: str
+) -> Answer:
     """Through `Solver`, which takes the steps of `minimize` and compiles once for each size."""
     lower, upper = problem.bounds or (None, None)
     gtol = None if own_gtol else problem.gtol
     solver = jaxtrs.Solver(
-        MEMORY, lower=lower, upper=upper, gtol=gtol, maxiter=BUDGET - 1, rules=rules
+        memory, lower=lower, upper=upper, gtol=gtol, maxiter=BUDGET - 1, **options
     )
     state = solver.init(problem.x0, *problem.evaluate(problem.x0))
     while not state.done:
@@ -87,4 +89,6 @@ SOLVERS = {
     **PEERS,
     **VARIANTS,
     "default-gtol": functools.partial(run_jaxtrs, own_gtol=True),
+    "ss-lbfgs": functools.partial(run_jaxtrs, hessian="ss-lbfgs", memory=100),
+    "ssbroyden": functools.partial(run_jaxtrs, hessian="ssbroyden"),
 }

@@ -22,7 +22,7 @@ from jaxtrs._status import Status
 from jaxtrs._step import start
 from jaxtrs._step.points import Box, clip
 from jaxtrs._step.run import Run
-from jaxtrs._step.settings import RULES, Rules, Settings, for_self_scaling
+from jaxtrs._step.settings import RULES, Rules, Settings
 from jaxtrs._subproblem.dense import check_size
 
 MEMORY_LIMIT = 1000
@@ -71,6 +71,7 @@ class Options:
             is_noisy=self.is_noisy,
             eps=eps,
             rules=self.rules,
+            is_self_scaled=self.hessian != "lbfgs",
         )
 
     def load(self, state: State) -> Run:
@@ -139,7 +140,7 @@ def make_options(
         memory=int(memory),
         subproblem=subproblem,
         hessian=hessian,
-        rules=RULES[rules] if hessian == "lbfgs" else for_self_scaling(RULES[rules]),
+        rules=RULES[rules],
         ftol=_floating(ftol),
         scale=None if scale is None else split(jax.tree.map(_floating, scale), is_numeric),
     )

@@ -43,6 +43,9 @@ def _step(settings: Settings, old: Run, trial: Trial, seen: Evaluation) -> tuple
 def _is_acceptable(settings: Settings, run: Run, trial: Trial, outcome: Outcome) -> Array:
     may_rise = ~outcome.is_level & ~leaps.is_doubting(settings, run.leaps)
     may_rise &= run.probing.is_at(Stage.NONE)
+    if settings.is_self_scaled:
+        # A rise that the gradients confirm is an overshoot. Any other may be rounding error in f.
+        may_rise &= outcome.drop_from_gradients > 0
     headroom = jnp.where(may_rise, acceptance.headroom(settings, run.acceptance, run.here), 0)
     is_enough = settings.gtol is not None and outcome.point.steepness <= settings.gtol
     is_as_low = jnp.abs(outcome.drop) <= run.probing.error + settings.rounding_error(run.here.value)

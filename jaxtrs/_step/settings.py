@@ -26,18 +26,12 @@ class Rules:
     damping: bool = True
     rescaling: bool = True
     leaps: bool = True
-    eager_opening: bool = True
 
 
 RULES = {
     "default": Rules(),
     "paper": Rules(**{field.name: False for field in dataclasses.fields(Rules)}),
 }
-
-
-def for_self_scaling(rules: Rules) -> Rules:
-    """A self-scaled model errs on the soft side, and soon learns units that are a little off."""
-    return dataclasses.replace(rules, nonmonotone=False, eager_opening=False)
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +46,8 @@ class Settings:
     is_noisy: bool = static_field()  # false if `noise` is known to be zero
     eps: float = static_field()  # the relative rounding error of x and f, whichever is coarser
     rules: Rules = static_field()
+    # Whether the model is self-scaled. Then it errs on the soft side, and soon learns the units.
+    is_self_scaled: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def noise_allowance(self) -> Array:

@@ -1,4 +1,4 @@
-"""The inverse Hessian of the self-scaled Broyden method, as an n × n matrix M.
+"""The inverse Hessian of the self-scaled Broyden method, as M = JJᵀ for an n × n matrix J.
 
 With y = Mz and v = s / sᵀz − y / zᵀy, the update is
 
@@ -6,62 +6,125 @@ With y = Mz and v = s / sᵀz − y / zᵀy, the update is
 
 φ = 1 is BFGS and φ = 0 is DFP. The choice of φ and τ is that of Al-Baali and Khalfan, which Urbán,
 Stefanou and Pons (2025) brought to physics-informed networks.
+
+Rounding would soon make M itself indefinite in float32, while J has only the square root of its
+condition number. A step is along Jd, for a unit vector d along Jᵀg. Let e be the unit vector along
+the part of Jᵀz that is orthogonal to d, and let σ be as in `_parameters`. Then
+
+    J₊d = s / √(sᵀz),    J₊e = (I − s zᵀ / sᵀz) Je / √(στ),    J₊ = J / √τ on the rest
+
+This has M₊z = s even if rounding or a bound has bent the step.
 """
 
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxtrs._arrays import vectors
+from jaxtrs._arrays import basis, vectors
 from jaxtrs._arrays.vectors import Vector, matmul
-from jaxtrs._models.lbfgs.memory import Pair
+from jaxtrs._jax.control import when
+from jaxtrs._models.self_scaled.update import Update
 
-SIZE_LIMIT = 20_000  # unknowns, at which M takes 3.2 GB in float64
+SIZE_LIMIT = 20_000  # unknowns, at which J takes 3.2 GB in float64
+_MOST_PROBES = 50
 
 
 class Matrix(NamedTuple):
-    M: Array  # (n, n), over the blocks of a vector laid end to end
-    is_identity: Array  # if so, the entries of M mean nothing: a reset need not touch them
+    J: Array  # (n, n), over the blocks of a vector laid end to end
+    is_identity: Array  # if so, the entries of J mean nothing: a reset need not touch them
+    Jg: Array  # Jᵀg, for the g that `facing` was last given
+    probed: Array  # d of each probe since the last reset, a row each
+    probes: Array  # how many of those rows are filled
 
     @classmethod
     def empty(cls, like: Vector) -> Self:
         n = vectors.size(like)
-        return cls(jnp.zeros((n, n), vectors.dtype(like)), jnp.bool_(True))
+        zeros = partial(jnp.zeros, dtype=vectors.dtype(like))
+        probed = zeros((min(n, _MOST_PROBES), n))
+        return cls(zeros((n, n)), jnp.bool_(True), zeros(n), probed, jnp.int32(0))
 
     @property
     def capacity(self) -> int:
-        return self.M.shape[-1]
+        """How many probes it can tell apart."""
+        return self.probed.shape[-2]
 
     @property
     def options(self) -> dict[str, Any]:
         return {"hessian": "ssbroyden"}
 
     def times(self, v: Vector) -> Vector:
-        flat, unflatten = ravel_pytree(v)
-        return unflatten(jnp.where(self.is_identity, flat, matmul(self.M, flat)))
+        return self.facing(v)[1]
 
-    def updated(self, pair: Pair, factor: Array, overestimate: Array, is_kept: Array) -> Self:
-        s, z = ravel_pytree(pair.s)[0] / pair.cosine, ravel_pytree(pair.z)[0]
-        y = self.times(z)
-        zy = matmul(z, y)
-        phi, tau = _parameters(overestimate, factor * zy, len(s))
-        growth, v = factor / tau, s - y / zy
-        is_kept &= zy > 0
-        terms = [(-growth / zy, y), (growth * phi * zy, v), (1, s)]
+    def facing(self, g: Vector) -> tuple[Self, Vector]:
+        """The matrix, ready to learn from a step along Mg, and Mg."""
+        flat, unflatten = ravel_pytree(g)
+        Jg = self._transposed_times(flat)
+        return self._replace(Jg=Jg), unflatten(self._factor_times(Jg))
 
-        rows, columns = (lax.broadcasted_iota(jnp.int32, self.M.shape, axis) for axis in (0, 1))
-        M = jnp.where(self.is_identity, rows == columns, self.M)
-        new = growth * M + sum(jnp.outer(weight * term, term) for weight, term in terms)
-        return self._replace(M=jnp.where(is_kept, new, M), is_identity=self.is_identity & ~is_kept)
+    def unexplained(self, g: Vector) -> Vector:
+        """Mg without what the probes have added to M. g must be the one that it is facing."""
+        return ravel_pytree(g)[1](self._factor_times(self._unprobed()))
+
+    def updated(self, update: Update) -> Self:
+        s, z, Jd = (ravel_pytree(v)[0] for v in (update.pair.s, update.pair.z, update.direction))
+        d, s = jnp.where(self.is_identity, Jd, self.Jg), s / update.pair.cosine
+        is_probe = update.is_kept & update.is_probe
+        new, d, Jd = when(is_probe, lambda old: old[0]._with_probe(), (self, d, Jd))
+        d, Jd = vectors.times(lax.rsqrt(matmul(d, d)), (d, Jd))
+        w = self._transposed_times(z)
+        rest = _without(d, _without(d, w))  # twice, since w may be all but parallel to d
+        size = jnp.sqrt(matmul(rest, rest))
+        e = rest * vectors.reciprocal(size)
+        Je = self._factor_times(e)
+
+        sigma, tau = _parameters(update.overestimate, update.factor * matmul(w, w), len(w))
+        growth = jnp.sqrt(update.factor / tau)
+        change_of_Je = growth * ((Je - size * s) * lax.rsqrt(sigma) - Je)
+        rows, columns = (lax.broadcasted_iota(jnp.int32, self.J.shape, axis) for axis in (0, 1))
+        J = growth * jnp.where(self.is_identity, rows == columns, self.J)
+        J += jnp.outer(s - growth * Jd, d) + jnp.outer(change_of_Je, e)
+        return new._replace(
+            J=jnp.where(update.is_kept, J, self.J), is_identity=self.is_identity & ~update.is_kept
+        )
 
     def reset(self, is_wanted: Array | bool = True) -> Self:
-        return self._replace(is_identity=self.is_identity | is_wanted)
+        probes = jnp.where(is_wanted, 0, self.probes)
+        return self._replace(is_identity=self.is_identity | is_wanted, probes=probes)
+
+    def _with_probe(self) -> tuple[Self, Array, Array]:
+        """The matrix with the probe along `unexplained` on record, and its d and Jd."""
+        d = self._unprobed()
+        d *= vectors.reciprocal(jnp.sqrt(matmul(d, d)))
+        new = self._replace(probed=basis.put(self.probed, self.probes, d), probes=self.probes + 1)
+        return new, d, self._factor_times(d)
+
+    def _unprobed(self) -> Array:
+        """The part of Jᵀg that is orthogonal to every probe's d."""
+        is_filled, d = self.probes > np.arange(self.capacity, dtype=np.int32), self.Jg
+        for _ in range(2):
+            d -= matmul(jnp.where(is_filled, matmul(self.probed, d), 0), self.probed)
+        return d
+
+    def _factor_times(self, v: Array) -> Array:
+        return jnp.where(self.is_identity, v, matmul(self.J, v))
+
+    def _transposed_times(self, v: Array) -> Array:
+        return jnp.where(self.is_identity, v, matmul(v, self.J))
+
+
+def _without(unit: Array, v: Array) -> Array:
+    return v - matmul(unit, v) * unit
 
 
 def _parameters(b: Array, h: Array, n: int) -> tuple[Array, Array]:
-    """φ and τ, from b = sᵀHs / sᵀz and h = zᵀMz / sᵀz. For b = 1, both are one."""
+    """σ = 1 + θa and τ, from b = sᵀHs / sᵀz and h = zᵀMz / sᵀz. φ is (1 − θ) / σ.
+
+    For b = 1 both are one, which is plain BFGS.
+    """
     a = jnp.maximum(b * h - 1, jnp.finfo(b.dtype).eps)
     # This is h(1 − √(a / (a + 1))), in a form that does not cancel.
     rho = jnp.minimum(1, h / (a + 1 + jnp.sqrt(a) * jnp.sqrt(a + 1)))
@@ -71,4 +134,4 @@ def _parameters(b: Array, h: Array, n: int) -> tuple[Array, Array]:
     tau = jnp.where(
         theta <= 0, jnp.minimum(kappa * plain, sigma), plain * jnp.minimum(kappa, 1 / theta)
     )
-    return (1 - theta) / sigma, tau
+    return sigma, tau

@@ -15,6 +15,7 @@ from jaxtrs._models.lbfgs.memory import Memory, measure_pair
 from jaxtrs._models.model import Lesson, Prediction
 from jaxtrs._models.self_scaled.matrix import Matrix
 from jaxtrs._models.self_scaled.pairs import Pairs
+from jaxtrs._models.self_scaled.update import Update
 
 
 class SelfScaled(NamedTuple):
@@ -25,12 +26,11 @@ class SelfScaled(NamedTuple):
     uphill: Vector  # g / ‖g‖
     direction: Vector  # M · uphill
     slope: Array  # uphill · direction
-    residual: Vector
 
     @classmethod
     def empty(cls, like: Vector, inverse: Pairs | Matrix) -> Self:
         zero, zeros = jnp.zeros((), vectors.dtype(like)), vectors.zeros_like(like)
-        return cls(inverse, zero + 1, jnp.bool_(False), zero, zeros, zeros, zero, zeros)
+        return cls(inverse, zero + 1, jnp.bool_(False), zero, zeros, zeros, zero)
 
     @property
     def capacity(self) -> int:
@@ -83,15 +83,12 @@ class SelfScaled(NamedTuple):
         is_kept, is_first = lesson.is_wanted & pair.is_sound, self.inverse.is_identity
         factor = jnp.where(is_first, 1, pair.alpha / self.alpha)
         overestimate = (gs / pair.s_norm / pair.cosine) ** 2 / (factor * self.slope)
-        overestimate = jnp.where(lesson.is_own_step & ~is_first, overestimate, 1)
-        share = jnp.where(is_kept, vectors.dot(pair.s, self.residual) / pair.cosine, 0)
+        overestimate = jnp.where(lesson.is_own_step, overestimate, 1)
+        update = Update(pair, self.direction, factor, overestimate, is_kept, ~lesson.is_own_step)
         model = self._replace(
-            inverse=self.inverse.updated(pair, factor, overestimate, is_kept),
+            inverse=self.inverse.updated(update),
             alpha=jnp.where(is_kept, pair.alpha, self.alpha),
             is_informed=self.is_informed | is_kept,
-            residual=vectors.select(
-                is_kept, vectors.add(self.residual, pair.z, -share), self.residual
-            ),
         )
         g_norm = jnp.where(lesson.has_moved, g_size * jnp.sqrt(gg), self.g_norm)
         return model._facing(lesson.g, g_norm)
@@ -117,22 +114,21 @@ class SelfScaled(NamedTuple):
         return diagonal.convert_newest(self.inverse.evidence(), self.alpha, change)
 
     def restarted(self, scale: Vector, alpha: Array, g: Vector) -> Self:
-        g_norm = vectors.norm(g)
-        uphill, slope = vectors.times(vectors.reciprocal(g_norm), g), jnp.ones_like(g_norm)
-        return type(self)(
-            self.inverse.reset(), alpha, jnp.bool_(True), g_norm, uphill, uphill, slope, g
+        model = self._replace(
+            inverse=self.inverse.reset(), alpha=alpha, is_informed=jnp.bool_(True)
         )
+        return model.with_gradient(g)
 
     def unexplained(self, g: Vector) -> Vector:
-        return self.inverse.times(self.residual)
+        return self.inverse.unexplained(g)
 
     def _facing(self, g: Vector, g_norm: Array) -> Self:
         uphill = vectors.times(vectors.reciprocal(g_norm), g)
-        direction = self.inverse.times(uphill)
+        inverse, direction = self.inverse.facing(uphill)
         (slope,), _ = survey([vectors.multiply(uphill, direction)])
         is_ruined = ~((slope > 0) & (slope < jnp.inf)) & (g_norm > 0)
         return self._replace(
-            inverse=self.inverse.reset(is_ruined),
+            inverse=inverse.reset(is_ruined),
             g_norm=g_norm,
             uphill=uphill,
             direction=vectors.select(is_ruined, uphill, direction),

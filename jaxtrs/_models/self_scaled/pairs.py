@@ -21,7 +21,8 @@ from jaxtrs._arrays.basis import Basis
 from jaxtrs._arrays.vectors import Vector, matmul
 from jaxtrs._models.lbfgs import memory
 from jaxtrs._models.lbfgs.diagonal import Evidence
-from jaxtrs._models.lbfgs.memory import Memory, Pair
+from jaxtrs._models.lbfgs.memory import Memory
+from jaxtrs._models.self_scaled.update import Update
 
 
 class Pairs(NamedTuple):
@@ -52,19 +53,22 @@ class Pairs(NamedTuple):
         return ~jnp.any(self.D > 0)
 
     def times(self, v: Vector) -> Vector:
-        """Mv: the two-loop recursion, with a product by R⁻¹ in place of each loop."""
-        a = self._solve(basis.products(self.S, v))
-        rest = vectors.times(self.gamma, vectors.subtract(v, basis.combine(a, self.Z)))
-        right = self._filled(self.D * a - basis.products(self.Z, rest))
-        weights = self._filled(matmul(right, self.R_inverse))
-        return vectors.add(rest, basis.combine(weights, self.S))
+        return self._product(v, self.gamma, self.D)
 
-    def updated(self, pair: Pair, factor: Array, overestimate: Array, is_kept: Array) -> Self:
+    def facing(self, g: Vector) -> tuple[Self, Vector]:
+        return self, self.times(g)
+
+    def unexplained(self, g: Vector) -> Vector:
+        """The first term of Mg, without γ."""
+        return self._product(g, 1.0, 0.0)
+
+    def updated(self, update: Update) -> Self:
         """The BFGS update of M / τ, with τ = min(1, sᵀz / sᵀHs) (Oren and Luenberger; Al-Baali).
 
         R gains the column Sᵀz and the corner sᵀz, so R⁻¹ gains the column (−R⁻¹Sᵀz, 1) / sᵀz.
         Dropping the oldest pair leaves the rest of R⁻¹ as it is, since R is triangular.
         """
+        pair, is_kept = update.pair, update.is_kept
         slots, place = np.arange(self.capacity + 1, dtype=np.int32), self.spare
         # Zero times NaN is NaN, so not even the spare slot may hold one.
         s, z = vectors.each(lambda block: jnp.where(is_kept, block, 0), (pair.s, pair.z))
@@ -74,7 +78,7 @@ class Pairs(NamedTuple):
         R_inverse = basis.put(self.R_inverse, place, jnp.zeros_like(column) * column[0])
         R_inverse = lax.dynamic_update_index_in_dim(R_inverse, column, place, 1)
 
-        growth = factor * jnp.maximum(overestimate, 1)
+        growth = update.factor * jnp.maximum(update.overestimate, 1)
         oldest = self._slot(0)
         D = jnp.where(slots == place, 1, jnp.where(slots == oldest, 0, growth * self.D))
         # What γ has gathered from pairs that are gone must not outlast the evidence for it.
@@ -106,6 +110,14 @@ class Pairs(NamedTuple):
         )
         alphas = alpha / jnp.where(blank.filled, self.D[blank.slot(blank.pairs)], 1)
         return memory.refresh(blank._replace(alphas=alphas, u=memory.project(blank, g)))
+
+    def _product(self, v: Vector, gamma: Array | float, D: Array | float) -> Vector:
+        """The two-loop recursion, with a product by R⁻¹ in place of each loop."""
+        a = self._solve(basis.products(self.S, v))
+        rest = vectors.times(gamma, vectors.subtract(v, basis.combine(a, self.Z)))
+        right = self._filled(D * a - basis.products(self.Z, rest))
+        weights = self._filled(matmul(right, self.R_inverse))
+        return vectors.add(rest, basis.combine(weights, self.S))
 
     def _slot(self, pair: Array | np.ndarray | int) -> Array:
         """Where in the ring a pair is. Pair 0 is the oldest, or empty."""

@@ -18,7 +18,7 @@ from jaxtrs._step.trial import Outcome
 
 _UNEVEN_GRADIENT = 30  # its largest entry over its smallest, at which the units are in doubt
 _WORTH_RESCALING = 10  # a unit must be this much too short before the user's is given up
-_FAR_OFF = 1e4  # the same at the opening, unless that is eager
+_FAR_OFF = 1e4  # the same at the opening, for a self-scaled model
 _MOST_PROBES = 4
 
 
@@ -33,7 +33,7 @@ def plan(settings: Settings, outcome: Outcome, run: Run) -> Run:
     offset = _offset(settings, run, vectors.select(is_first, first_lengths, reading.lengths))
 
     is_off = reading.evidence > _WORTH_RESCALING
-    if not settings.rules.eager_opening:
+    if settings.is_self_scaled:
         is_off &= ~is_opening | (reading.evidence > _FAR_OFF)
     rescales = is_read & (state.has_rescaled | is_off)
     rescales &= ~is_opening | _agrees_with_values(settings, outcome, reading)
