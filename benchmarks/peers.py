@@ -50,8 +50,11 @@ def start_jaxopt(f: Objective, x0: Any, memory: int, bounds: Any) -> Stepper:
 
 
 def start_optimistix(f: Objective, x0: Any, memory: int, bounds: None) -> Stepper:
+    return start_minimiser(optimistix.LBFGS(rtol=0, atol=0, history_length=memory), f, x0)
+
+
+def start_minimiser(optimizer: optimistix.AbstractMinimiser, f: Objective, x0: Any) -> Stepper:
     """A step here is one trial point of the line search, as a step of jaxtrs is one trial."""
-    optimizer = optimistix.LBFGS(rtol=0, atol=0, history_length=memory)
 
     def with_aux(x: Any, _: None) -> tuple[Array, None]:
         return f(x), None

@@ -1,0 +1,1 @@
+"""How soon each model and each peer reaches the answer, in evaluations and in seconds."""
