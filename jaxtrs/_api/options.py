@@ -15,7 +15,7 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._checks import check_choice, check_number, is_traced
 from jaxtrs._jax.trees import Split, is_numeric, split, static_field
-from jaxtrs._models.choice import HESSIANS, empty_model
+from jaxtrs._models.choice import HESSIANS, SELF_SCALED, empty_model
 from jaxtrs._models.gauss_newton import GaussNewton
 from jaxtrs._models.lbfgs.model import SUBPROBLEMS
 from jaxtrs._models.model import Model
@@ -23,7 +23,7 @@ from jaxtrs._status import Status
 from jaxtrs._step import start
 from jaxtrs._step.points import Box, clip
 from jaxtrs._step.run import Run
-from jaxtrs._step.settings import RULES, Rules, Settings, for_jacobians, for_self_scaling
+from jaxtrs._step.settings import RULES, Rules, Settings, for_jacobians
 from jaxtrs._subproblem.dense import check_size
 
 DEFAULT_MAXITER = 10_000
@@ -80,6 +80,7 @@ class Options:
             is_noisy=self.is_noisy,
             eps=eps,
             rules=self.rules,
+            is_self_scaled=self.hessian in SELF_SCALED,
         )
 
     def load(self, state: State) -> Run:
@@ -148,7 +149,7 @@ def make_options(
         memory=int(memory),
         subproblem=subproblem,
         hessian=hessian,
-        rules=RULES[rules] if hessian == "lbfgs" else for_self_scaling(RULES[rules]),
+        rules=RULES[rules],
         ftol=_floating(ftol),
         scale=None if scale is None else split(jax.tree.map(_floating, scale), is_numeric),
     )

@@ -8,7 +8,8 @@ from jaxtrs._models.self_scaled.matrix import SIZE_LIMIT, Matrix
 from jaxtrs._models.self_scaled.model import SelfScaled
 from jaxtrs._models.self_scaled.pairs import Pairs
 
-HESSIANS = ("lbfgs", "ss-lbfgs", "ssbroyden")
+SELF_SCALED = ("ss-lbfgs", "ssbroyden")
+HESSIANS = ("lbfgs", *SELF_SCALED)
 
 
 def empty_model(
