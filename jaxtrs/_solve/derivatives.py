@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
@@ -22,12 +22,9 @@ from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.matrices import symmetric_jacobian
 from jaxtrs._jax.tangents import is_moving, materialized_both_ways
 from jaxtrs._jax.transformations import is_refusal_to_differentiate
-from jaxtrs._solve.linear import solve_with_hessian
-from jaxtrs._solve.linear.accuracy import Operator
-from jaxtrs._solve.linear.probes import probe
-from jaxtrs._step.points import Box, clip
-
-_NEARBY = 1e-3  # how far to go to see whether the objective uses a variable
+from jaxtrs._solve.linear import solve_for_tangent
+from jaxtrs._solve.unused import unused_variables
+from jaxtrs._step.points import Box
 
 
 class Outputs(NamedTuple):
@@ -66,11 +63,15 @@ def differentiate(
         at_bounds = vectors.mask(vectors.each(jnp.logical_not, inside), grad)
         return change("value", None) + vectors.dot(at_bounds, d_bounded)
 
+    def side(d: tuple[dict[int, Array], Vector | None]) -> Vector:
+        return vectors.times(-1, _change(objective, "grad", d[0], x, d[1]))
+
     def d_x() -> Vector:
         times_H = symmetric_jacobian(objective.grad, x)
-        unused = vectors.each(jnp.logical_and, inside, _unused(objective, times_H, box, x, grad))
+        unused = unused_variables(objective, times_H, box, x, grad)
+        unused = vectors.each(jnp.logical_and, inside, unused)
         free = vectors.each(jnp.logical_xor, inside, unused)
-        dx = solve_with_hessian(times_H, free, vectors.times(-1, change("grad", d_bounded)))
+        dx = solve_for_tangent(times_H, free, unused, side, (motion.numbers, d_bounded))
         if motion.x0 is not None:
             dx = vectors.add(dx, vectors.mask(unused, motion.x0))
         return dx if d_bounded is None else vectors.add(dx, d_bounded)
@@ -106,15 +107,6 @@ def _follow(x: Vector, grad: Vector, box: Box, d_box: Box) -> Vector:
         return jnp.where(at_lower, tangents[0], jnp.where(x >= upper, tangents[1], 0))
 
     return vectors.each(follow, x, grad, *box, *d_box)
-
-
-def _unused(objective: Any, times_H: Operator, box: Box | None, x: Vector, grad: Vector) -> Vector:
-    """The variables that have no slope or curvature here, and no slope nearby."""
-    objective, box, x = jax.tree.map(lax.stop_gradient, (objective, box, x))
-    direction = materialized(probe(x, 0))
-    nearby = vectors.each(lambda x, r: x + _NEARBY * r * (1 + jnp.abs(x)), x, direction)
-    signs = grad, times_H(direction), objective.grad(clip(nearby, box))
-    return vectors.each(lambda here, bend, there: (here == 0) & (bend == 0) & (there == 0), *signs)
 
 
 def _with_materialized(objective: Any, moving: dict[int, Array]) -> Any:

@@ -78,9 +78,13 @@ def test_a_new_lambda_with_the_same_rules_compiles_nothing(caplog):
     assert found == pytest.approx(2 / (0.25 * 0.75))
 
 
+def slope_on_the_host(x, a):
+    return 2 * (x - a)
+
+
 def from_the_host(a):
     def jac(x, a):
-        return jax.pure_callback(lambda x, a: 2 * (x - a), x, x, a, vmap_method="sequential")
+        return jax.pure_callback(slope_on_the_host, x, x, a, vmap_method="sequential")
 
     return minimize(lambda x, a: (x - a) ** 2 + a**2, 0.0, (a,), jac=jac)
 

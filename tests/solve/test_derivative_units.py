@@ -7,6 +7,7 @@ import pytest
 
 from jaxtrs import minimize
 from tests.oracles import positive_definite
+from tests.solve import family
 
 
 @pytest.fixture(params=[np.float32, np.float64])
@@ -15,18 +16,14 @@ def dtype(request):
         yield request.param
 
 
-def separable(a, weights, units, start):
-    return minimize(lambda x: weights @ (x / units - a) ** 2, start).x / units
-
-
 @pytest.mark.parametrize(
     ("weight", "unit", "start"),
     [(1e-6, 1, (0, 0)), (1e-8, 1, (0, 0)), (1e-14, 1, (0, 2)), (1, 1e6, (1, 2e6))],
 )
 def test_a_weak_variable_or_one_in_other_units(dtype, weight, unit, start):
-    arguments = dtype(2), dtype([1, weight]), dtype([1, unit]), dtype(start)
-    np.testing.assert_allclose(jax.jacfwd(separable)(*arguments), 1, rtol=1e-5)
-    np.testing.assert_allclose(jax.jacrev(separable)(*arguments), 1, rtol=1e-5)
+    terms = {"weights": [1, weight], "units": [1, unit], "targets": [1, 1]}
+    by_a = family.solve(dtype, a=2, start=start, **terms).by["a"]
+    np.testing.assert_allclose(by_a[:, :2], 1, rtol=1e-5)
 
 
 def chains(a, weights, units):
@@ -43,16 +40,19 @@ def chains(a, weights, units):
 def test_thousands_of_variables_each_to_its_own_precision(dtype):
     rng, shape = np.random.default_rng(0), (30, 100)
     a, direction = dtype(rng.normal(size=(2, *shape)))
-    jvp = jax.jit(lambda d, *rest: jax.jvp(lambda a: chains(a, *rest), (a,), (d,))[1])
-    vjp = jax.jit(lambda d, *rest: jax.vjp(lambda a: chains(a, *rest), a)[1](d)[0])
+
+    @jax.jit
+    def both_modes(d, *rest):
+        _, forward = jax.linearize(lambda a: chains(a, *rest), a)
+        return forward(d), *jax.linear_transpose(forward, a)(d)
+
     one_entry = np.zeros(shape, dtype)
     one_entry[-1, 50] = 1
     for weakest, octaves in (1, 0), (1e-20, 0), (1, 23), (1e-12, 23):
         weights = np.geomspace(1, weakest, len(a), dtype=dtype)
         units = dtype(2.0 ** rng.integers(-octaves, octaves + 1, shape))
-        for derivative in jvp, vjp:
-            for d in direction, one_entry:
-                found = derivative(d, weights, units)
+        for d in direction, one_entry:
+            for found in both_modes(d, weights, units):
                 np.testing.assert_allclose(found, d, rtol=0, atol=200 * np.finfo(dtype).eps)
 
 

@@ -29,13 +29,15 @@ def test_an_ode_fit_with_the_direct_adjoint():
 
 
 def test_an_ode_fit_with_the_default_adjoint(caplog):
-    assert decay_rate(0.5).x == pytest.approx(np.log(2), rel=1e-4)
+    y = jnp.float64(0.5)  # of one type whether differentiated or not, so that the solve is shared
+    assert decay_rate(y).x == pytest.approx(np.log(2), rel=1e-4)
+    other = y / 2
     with jax.log_compiles():
-        decay_rate(0.25)
+        decay_rate(other)
     assert "Compiling" not in caplog.text
-    assert jax.grad(lambda y: decay_rate(y).fun)(0.5) == pytest.approx(1)
+    assert jax.grad(lambda y: decay_rate(y).fun)(y) == pytest.approx(1)
     with pytest.warns(RuntimeWarning, match=r"while_loop.*diffrax\.DirectAdjoint\(\)"):
-        assert np.isnan(jax.grad(lambda y: decay_rate(y).x)(0.5))
+        assert np.isnan(jax.grad(lambda y: decay_rate(y).x)(y))
 
 
 def test_the_parameters_of_a_flax_model_with_batch_norm():

@@ -4,7 +4,9 @@ Both methods first change the units so that the rows of H are of one size, and b
 estimate of their own error. Where H is singular they give one of the solutions, if there are any.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +16,8 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.fallback import fall_back
 from jaxtrs._jax.sharding import on_mesh
-from jaxtrs._solve.linear import dense, iterative
-from jaxtrs._solve.linear.accuracy import Operator
+from jaxtrs._solve.linear import dense, iterative, unsolvable
+from jaxtrs._solve.linear.accuracy import Operator, Solution
 
 _ALWAYS_DENSE = 256  # unknowns. Iterating would take about as many products, and one at a time.
 _LARGEST_DENSE = 2048  # 32 MB a matrix in float64
@@ -23,24 +25,54 @@ _PRODUCTS_BEFORE_DENSE = 2  # for each unknown
 
 
 def solve_with_hessian(times_H: Operator, free: Vector, b: Vector) -> Vector:
-    """The v that is zero outside `free` and has Hv = b inside, or NaN if it cannot be trusted."""
+    """The v that is zero outside `free` and has Hv = b inside, or NaN if it cannot be trusted.
 
-    def restricted(v: Vector) -> Vector:
-        return vectors.mask(free, times_H(vectors.mask(free, v)))
+    H must be symmetric. It may be indefinite, and have zeros on its diagonal.
+    """
 
     def solve(times_H: Operator, b: Vector) -> Vector:
-        return _solve(times_H, free, vectors.mask(free, b))
+        return _solve(times_H, free, b).v
 
-    return vectors.mask(free, lax.custom_linear_solve(restricted, b, solve, symmetric=True))
+    v = lax.custom_linear_solve(_restricted(times_H, free), b, solve, symmetric=True)
+    return vectors.mask(free, v)
 
 
-def _solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
-    n = vectors.size(b)
+def solve_for_tangent(
+    times_H: Operator, free: Vector, unused: Vector, times_B: Callable[[Any], Vector], d: Any
+) -> Vector:
+    """`solve_with_hessian` for b = Bd, which is NaN in reverse mode too if there is no solution.
+
+    d is the tangent of the parameters. The rows of H for the `unused` variables are zero.
+    """
+    restricted = _restricted(times_H, free)
+
+    # d rides along as an identity block of the system. Nothing reads it in forward mode. In reverse
+    # mode it is the way by which a NaN reaches the parameters that are to blame.
+    def solve(_: Any, sides: tuple[Vector, Any]) -> tuple[Vector, Any]:
+        b, rider = sides
+        solution = _solve(restricted, free, b)
+        is_pushed = ~vectors.is_zero(vectors.mask(unused, b))  # with nothing to hold it back
+        v = vectors.each(lambda v: jnp.where(is_pushed, jnp.nan, v), solution.v)
+        return v, unsolvable.mark(times_B, solution, unused, rider)
+
+    v, _ = lax.custom_linear_solve(
+        lambda both: (restricted(both[0]), both[1]), (times_B(d), d), solve, symmetric=True
+    )
+    # A factor of zero lets a NaN through to the unused variables, and no cotangent back from them.
+    return vectors.add(vectors.mask(free, v), vectors.mask(unused, v), 0.0)
+
+
+def _restricted(times_H: Operator, free: Vector) -> Operator:
+    return lambda v: vectors.mask(free, times_H(vectors.mask(free, v)))
+
+
+def _solve(times_H: Operator, free: Vector, b: Vector) -> Solution:
+    n, b = vectors.size(b), vectors.mask(free, b)
     if n > _LARGEST_DENSE or any(map(on_mesh, jax.tree.leaves(b))):
         return iterative.solve(times_H, free, b, iterative.most_products(n))
     by_factoring = partial(dense.solve, times_H, free, b)
     if n <= _ALWAYS_DENSE:
         return by_factoring()
-    v = iterative.solve(times_H, free, b, _PRODUCTS_BEFORE_DENSE * n)
-    has_failed = jnp.isnan(vectors.max_abs(v)) & jnp.isfinite(vectors.max_abs(b))
-    return fall_back(has_failed, by_factoring, v)
+    found = iterative.solve(times_H, free, b, _PRODUCTS_BEFORE_DENSE * n, definite_only=True)
+    has_failed = jnp.isnan(vectors.max_abs(found.v)) & jnp.isfinite(vectors.max_abs(b))
+    return fall_back(has_failed, by_factoring, found)

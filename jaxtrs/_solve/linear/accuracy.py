@@ -1,13 +1,20 @@
 """What both methods ask of an answer. All of it is in units where the rows of H are of size one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxtrs._arrays.vectors import Vector
 
 Operator = Callable[[Vector], Vector]
+
+
+class Solution(NamedTuple):
+    v: Vector  # in the variables' own units. NaN if it cannot be trusted
+    flat: Vector  # a random one of the directions with no curvature, or zero if there are none
+    scale: Vector  # the diagonal of the D for which the rows of A = DHD are of size one
+
 
 # An answer whose estimated relative error is larger is replaced by NaN.
 LARGEST_ERROR = 0.1

@@ -1,4 +1,4 @@
-"""Hv = b for few unknowns: form H, scale its diagonal to about one, and factor it."""
+"""Hv = b for few unknowns: form H, scale its rows to about one, and factor it."""
 
 from functools import partial
 
@@ -14,10 +14,11 @@ from jaxtrs._jax.kernels import in_kernels
 from jaxtrs._jax.lapack import lu_factor, lu_solve
 from jaxtrs._jax.matrices import matrix_of
 from jaxtrs._solve.linear import singular
-from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, rounding
+from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, Solution, rounding
+from jaxtrs._solve.linear.equilibration import scale_of_matrix
 
 
-def solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
+def solve(times_H: Operator, free: Vector, b: Vector) -> Solution:
     """H and b are zero outside `free`."""
     b, unravel = ravel_pytree(b)
     free = jnp.concatenate([block.ravel() for block in jax.tree.leaves(free)])
@@ -28,30 +29,33 @@ def solve(times_H: Operator, free: Vector, b: Vector) -> Vector:
     A, b, scale, b_size, is_posed = in_kernels(_equilibrate)(matrix_of(product, b), free, b)
 
     def times_A(v: Array) -> Array:
-        return scale * product(materialized(scale * v))
+        return jnp.where(free, scale * product(materialized(scale * v)), v)
 
-    v, is_trusted = in_kernels(partial(_solve_regular, times_A))(A, b)
-    v, is_trusted = fall_back(
-        is_posed & ~is_trusted, lambda: singular.solve(A, b, times_A), (v, is_trusted)
-    )
-    return unravel(jnp.where(is_posed & is_trusted, scale * v * b_size, jnp.nan))
+    v, is_regular = in_kernels(partial(_solve_regular, times_A))(A, b)
+
+    def if_singular() -> tuple[Array, Array]:
+        found = singular.analyse(A, b, times_A)
+        return jnp.where(found.is_singular, found.v, v), jnp.where(found.is_singular, found.flat, 0)
+
+    v, flat = fall_back(is_posed & ~is_regular, if_singular, (v, jnp.zeros_like(v)))
+    v = jnp.where(is_posed, scale * v * b_size, jnp.nan)
+    return Solution(*map(unravel, (v, flat, jnp.where(free, scale, 0))))
 
 
 def _equilibrate(H: Array, free: Array, b: Array) -> tuple[Array, Array, Array, Array, Array]:
     """A = DHD and Db / |Db|; then D and |Db|; and whether there is any system to solve."""
-    is_diagonal = jnp.eye(len(b), dtype=bool)
-    curvatures = jnp.where(free, jnp.sum(jnp.where(is_diagonal, jnp.abs(H), 0), axis=1), 1)
-    scale = 1 / _power_of_two(jnp.sqrt(curvatures))
+    H = jnp.where(jnp.eye(len(b), dtype=bool) & ~free[:, None], 1, H)
+    scale = _power_of_two(scale_of_matrix(H))
     A = scale[:, None] * H * scale[None, :]
-    A = jnp.where(is_diagonal & ~free[:, None], 1, (A + A.T) / 2)
+    A = (A + A.T) / 2
     b_size = _power_of_two(jnp.max(jnp.abs(scale * b)))
     b = scale * b / jnp.where(b_size > 0, b_size, 1)
-    # A variable with no curvature has an infinite scale, so it fails this too.
+    # A row of zeros has no finite scale, so it fails this too.
     return A, b, scale, b_size, jnp.all(jnp.isfinite(A)) & jnp.all(jnp.isfinite(b))
 
 
 def _solve_regular(times_A: Operator, A: Array, b: Array) -> tuple[Array, Array]:
-    """The solution, and whether the estimate of each variable's error is small."""
+    """The solution, or NaN if its estimated error is large; and whether A is surely regular."""
     eps, factors = rounding(A.dtype), lu_factor(A)
     both = lu_solve(factors, jnp.column_stack([b, jnp.eye(len(b), dtype=A.dtype)]))
     v, inverse = both[:, 0], both[:, 1:]
@@ -66,9 +70,12 @@ def _solve_regular(times_A: Operator, A: Array, b: Array) -> tuple[Array, Array]
     errors = jnp.sqrt(matmul(inverse**2, variances))
     # A variable may be zero by cancellation, so it is compared with those that it is coupled to.
     largest = jnp.max(jnp.abs(v))
-    sizes = jnp.minimum(jnp.sum(jnp.abs(terms), axis=1), largest)
+    sizes = jnp.minimum(jnp.maximum(jnp.sum(jnp.abs(terms), axis=1), jnp.abs(v)), largest)
     allowed = LARGEST_ERROR * sizes + eps**0.5 * largest
-    return v, jnp.all(jnp.isfinite(errors) & (errors <= allowed))
+    is_trusted = jnp.all(jnp.isfinite(errors) & (errors <= allowed))
+    condition = jnp.max(jnp.sum(jnp.abs(A), axis=1)) * jnp.max(jnp.sum(jnp.abs(inverse), axis=1))
+    is_regular = is_trusted & (singular.PERHAPS_FLAT * eps * condition < 1)
+    return jnp.where(is_trusted, v, jnp.nan), is_regular
 
 
 def _power_of_two(number: Array) -> Array:

@@ -1,8 +1,9 @@
-"""Units in which all rows of H are of one size, found from its products alone.
+"""Units in which all rows of H are of one size: the diagonal of a D that evens out A = DHD.
 
-This is Ruiz's iteration, with the size of each row estimated from products with random vectors.
+Both ways use Ruiz's iteration, which divides each row and column by the root of its size.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,13 +11,15 @@ from jax import Array, lax
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
-from jaxtrs._solve.linear.accuracy import Operator
+from jaxtrs._solve.linear.accuracy import Operator, rounding
 from jaxtrs._solve.linear.probes import probe
 
 _PROBES = 8
 _CHANCE_SPREAD = 64  # that many probes can make one of a million equal rows this many times another
 _EVEN_SWEEPS = 3
 _MOST_SWEEPS = 16  # each about halves the logarithm of the unevenness
+_SLOW_SWEEPS = 128
+_LARGEST_ENTRY = 2
 
 
 class _Sweeps(NamedTuple):
@@ -25,22 +28,49 @@ class _Sweeps(NamedTuple):
     even: Array  # how many have found the rows even
 
 
-def equilibrate(times_H: Operator, free: Vector, like: Vector) -> Vector:
-    """The diagonal of a D that evens out DHD. It is NaN if a free variable has no curvature."""
-    ones = vectors.mask(free, vectors.each(jnp.ones_like, like))
+def scale_of_matrix(H: Array) -> Array:
+    """D makes the diagonal one if H is positive semidefinite. It is not finite for a zero row."""
+    H = jnp.abs(H)
+    diagonal = jnp.sum(jnp.where(jnp.eye(len(H), dtype=bool), H, 0), axis=1)
 
-    def row_sizes(scale: Vector, sweep: Array) -> Vector:
-        def add_one(index: Array, total: Vector) -> Vector:
-            v = vectors.multiply(scale, probe(like, sweep * _PROBES + index))
-            product = vectors.each(jnp.abs, vectors.multiply(scale, times_H(v)))
-            return vectors.add(total, product, 1 / _PROBES)
+    def row_sizes(scale: Array) -> Array:
+        return jnp.max(H * scale[None, :], axis=1)
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), add_one, vectors.zeros_like(like))
+    # Ruiz's result depends on its start, so the start must not depend on the units. A variable
+    # with a zero on the diagonal, such as a multiplier, takes its unit from those in its row.
+    def spread(scale: Array) -> Array:
+        is_missing, sizes = scale == 0, row_sizes(scale)
+        is_reached = is_missing & (sizes > 0)
+        # If no row connects the rest to those with a unit, any unit will do for one of them.
+        index = jnp.arange(len(H))
+        is_seed = ~jnp.any(is_reached) & (index == jnp.min(jnp.where(is_missing, index, len(H))))
+        return jnp.where(is_seed, 1, jnp.where(is_reached, 1 / sizes, scale))
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        scale, done, _ = carry
+        sizes = scale * row_sizes(scale)
+        is_even = ~jnp.any(jnp.abs(jnp.log(sizes)) > math.log(_LARGEST_ENTRY))
+        return scale * lax.rsqrt(sizes), done + 1, is_even | (done >= _MOST_SWEEPS)
+
+    def is_incomplete(carry: tuple[Array, Array]) -> Array:
+        return jnp.any(carry[0] == 0) & (carry[1] < len(H))
+
+    first = jnp.where(diagonal == 0, 0, lax.rsqrt(diagonal)), jnp.int32(0)
+    scale, _ = lax.while_loop(is_incomplete, lambda c: (spread(c[0]), c[1] + 1), first)
+    return lax.while_loop(lambda c: ~c[2], sweep, (scale, jnp.int32(0), jnp.bool_(False)))[0]
+
+
+def scale_from_products(times_H: Operator, free: Vector, scale: Vector, is_slow: Array) -> Vector:
+    """D, from a first guess that is zero outside `free`. It is NaN for a row of zeros.
+
+    `is_slow` asks for the many sweeps that an indefinite H needs. The rows of a KKT matrix look
+    even while its Hessian block is still far too small, and that block grows only slowly.
+    """
 
     def sweep(old: _Sweeps) -> _Sweeps:
-        sizes = row_sizes(old.scale, old.done)
+        sizes = _estimate_rows(times_H, old.scale, old.done)
         largest = vectors.max_abs(sizes)
-        is_even = vectors.every(
+        is_even = (~is_slow | (old.done >= _SLOW_SWEEPS)) & vectors.every(
             vectors.each(lambda free, size: ~free | (size > largest / _CHANCE_SPREAD), free, sizes)
         )
         # Rows that were even from the start would only be made uneven by the estimates' errors.
@@ -49,8 +79,10 @@ def equilibrate(times_H: Operator, free: Vector, like: Vector) -> Vector:
         power = -0.5 / (1 + old.even).astype(largest.dtype)
 
         def rescale(free: Array, scale: Array, size: Array) -> Array:
-            factor = jnp.exp(power * jnp.log(jnp.where(is_needless, largest, size)))
-            return jnp.where(free, jnp.where(size > 0, scale * factor, jnp.nan), 0)
+            # While the units are far apart, a whole row can be lost in the rounding of others.
+            lost = jnp.where(old.done < _MOST_SWEEPS - 1, rounding(size.dtype), jnp.nan)
+            size = jnp.where(is_needless, largest, jnp.where(size == 0, lost, size))
+            return jnp.where(free, scale * jnp.exp(power * jnp.log(size)), 0)
 
         even = jnp.where(
             is_needless | jnp.isnan(largest), _EVEN_SWEEPS, old.even + jnp.int32(is_even)
@@ -58,6 +90,17 @@ def equilibrate(times_H: Operator, free: Vector, like: Vector) -> Vector:
         return _Sweeps(vectors.each(rescale, free, old.scale, sizes), old.done + 1, even)
 
     def is_unfinished(sweeps: _Sweeps) -> Array:
-        return (sweeps.even < _EVEN_SWEEPS) & (sweeps.done < _MOST_SWEEPS)
+        return (sweeps.even < _EVEN_SWEEPS) & (sweeps.done < _MOST_SWEEPS + is_slow * _SLOW_SWEEPS)
 
-    return lax.while_loop(is_unfinished, sweep, _Sweeps(ones, jnp.int32(0), jnp.int32(0))).scale
+    return lax.while_loop(is_unfinished, sweep, _Sweeps(scale, jnp.int32(0), jnp.int32(0))).scale
+
+
+def _estimate_rows(times_H: Operator, scale: Vector, sweep: Array) -> Vector:
+    """The sizes of A's rows, from its products with random vectors."""
+
+    def add_one(index: Array, total: Vector) -> Vector:
+        v = vectors.multiply(scale, probe(scale, sweep * _PROBES + index))
+        product = vectors.each(jnp.abs, vectors.multiply(scale, times_H(v)))
+        return vectors.add(total, product, 1 / _PROBES)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), add_one, vectors.zeros_like(scale))

@@ -1,10 +1,11 @@
-"""Hv = b for many unknowns: iterative refinement, until no variable moves any more.
+"""Hv = b for many unknowns: MINRES inside iterative refinement.
 
 One norm of the residual would hide a weak variable behind the rounding of the strong ones. So each
 equation is held to the size of its own terms, and each variable's latest correction is taken as
 the estimate of its error.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,18 +13,21 @@ from jax import Array, lax
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.fallback import fall_back
+from jaxtrs._solve.linear import flatness
 from jaxtrs._solve.linear.accuracy import (
     LARGEST_ERROR,
     Operator,
+    Solution,
     clear_of_rounding,
     negligible_residual,
     rounding,
 )
-from jaxtrs._solve.linear.conjugate_residuals import conjugate_residuals
-from jaxtrs._solve.linear.equilibration import equilibrate
+from jaxtrs._solve.linear.equilibration import scale_from_products
+from jaxtrs._solve.linear.minres import Outcome, minres
 from jaxtrs._solve.linear.probes import probe
 
-_ROUNDS_TO_DETERMINE = 3  # with more tries, a small correction might be luck
+_TRIES_TO_CONVERGE = 3  # corrections. With more tries, a small one might be luck
 _MOST_ROUNDS = 8
 
 
@@ -33,71 +37,121 @@ class _Refinement(NamedTuple):
     sizes: Vector  # of the terms in each equation
     rounds: Array
     products_left: Array
-    is_determined: Array  # whether a correction for all the equations has come out small
-    is_singular: Array
-    is_settled: Array
+    is_converging: Array  # whether some correction has been small beside v as a whole
+    is_finished: Array  # whether, besides, every equation and variable has settled
+    has_failed: Array
 
 
 def most_products(n: int) -> int:
     return 20_000 + min(20 * n, 80_000)
 
 
-def solve(times_H: Operator, free: Vector, b: Vector, products: int) -> Vector:
-    """H and b are zero outside `free`."""
-    scale = equilibrate(times_H, free, b)
+def solve(
+    times_H: Operator, free: Vector, b: Vector, products: int, definite_only: bool = False
+) -> Solution:
+    """H and b are zero outside `free`. The search and the refinement each get `products`.
 
-    def times_A(v: Vector) -> Vector:
-        return vectors.multiply(scale, times_H(vectors.multiply(scale, v)))
+    With `definite_only` the answer is NaN if H is indefinite, for a caller that has a better way.
+    """
+    scale, found = _explore(times_H, free, b, products, attempts=1 if definite_only else 2)
+    times_A, u, is_singular = partial(_scaled, times_H, scale), found.u, found.is_found
+    is_flat = fall_back(is_singular, partial(flatness.is_flat, times_A, u, 1.0), jnp.bool_(True))
+    is_posed = is_flat & (found.products_left > 0) & jnp.isfinite(vectors.max_abs(scale))
+    is_posed &= ~(definite_only & found.is_indefinite)
 
     b = vectors.multiply(scale, b)
     b_size = vectors.max_abs(b)
-    v, is_trusted = _refine(times_A, vectors.times(vectors.reciprocal(b_size), b), products)
-    factor = jnp.where(is_trusted | (b_size == 0), b_size, jnp.nan)
-    return vectors.times(factor, vectors.multiply(scale, v))
+    b = vectors.times(vectors.reciprocal(b_size), b)
+    v, is_trusted = _refine(times_A, b, is_singular, jnp.where(is_posed, products, 0))
+    factor = jnp.where(is_posed & (is_trusted | (b_size == 0)), b_size, jnp.nan)
+    flat = vectors.select(is_singular, u, vectors.zeros_like(u))
+    return Solution(vectors.times(factor, vectors.multiply(scale, v)), flat, scale)
 
 
-def _refine(times_A: Operator, b: Vector, products: int) -> tuple[Vector, Array]:
-    """The solution for a b of size one, and whether it can be trusted."""
+def _scaled(times_H: Operator, scale: Vector, v: Vector) -> Vector:
+    return vectors.multiply(scale, times_H(vectors.multiply(scale, v)))
+
+
+def _explore(
+    times_H: Operator, free: Vector, like: Vector, products: int, attempts: int
+) -> tuple[Vector, flatness.Search]:
+    """The units, and a search for flat directions. An indefinite H needs a second attempt."""
+    start = vectors.mask(free, probe(like, 0))
+
+    def attempt(
+        carry: tuple[Array, Vector, flatness.Search],
+    ) -> tuple[Array, Vector, flatness.Search]:
+        done, scale, _ = carry
+        scale = scale_from_products(times_H, free, scale, is_slow=done > 0)
+        times_A = partial(_scaled, times_H, scale)
+        return done + 1, scale, flatness.search(times_A, start, products, done > 0)
+
+    def goes_on(carry: tuple[Array, Vector, flatness.Search]) -> Array:
+        done, _, found = carry
+        return (done == 0) | (found.is_indefinite & (done < attempts))
+
+    ones = vectors.mask(free, vectors.each(jnp.ones_like, like))
+    first = jnp.int32(0), ones, flatness.not_begun(start, products)
+    return lax.while_loop(goes_on, attempt, first)[1:]
+
+
+def _refine(
+    times_A: Operator, b: Vector, is_singular: Array, products: Array
+) -> tuple[Vector, Array]:
+    """The solution for a b of size one, and whether it can be trusted.
+
+    Each round solves for the residual that the last one left, and adds that correction to v. The
+    first gives a rough v, which tells how large each equation's terms are. Two rounds usually do.
+    """
     dtype = vectors.dtype(b)
-    eps, rough = rounding(dtype), clear_of_rounding(dtype) * jnp.sqrt(vectors.dot(b, b))
+    # If A is singular, later corrections ignore whatever looks flat, and so are small even when v
+    # is wrong. Only the first would show a curvature that is neither flat nor clear of rounding.
+    last_try = jnp.where(is_singular, 1, _TRIES_TO_CONVERGE)
 
     def one_round(old: _Refinement) -> _Refinement:
-        # The first round is rough. It finds the sizes, and leaves the second something to show.
         is_first = old.rounds == 0
-        allowed = vectors.each(lambda size: jnp.where(is_first, rough, eps * size), old.sizes)
-        found = conjugate_residuals(times_A, old.residual, allowed, old.products_left)
-        v, is_singular = vectors.add(old.v, found.v), old.is_singular | found.is_flat
+        share = jnp.where(is_first, clear_of_rounding(dtype), rounding(dtype))
+        found = minres(
+            times_A, old.residual, partial(_exceeds, share, old.sizes), old.products_left
+        )
+        v = vectors.add(old.v, found.v)
 
-        # Nothing is learnt along flat directions, so then only the first correction counts: it is
-        # large if some curvatures are neither flat nor clear of rounding.
+        # Corrections stay as large as v if A is too ill-conditioned for the precision.
         is_small = vectors.max_abs(found.v) <= LARGEST_ERROR * vectors.max_abs(v)
-        last_try = jnp.where(is_singular, 1, _ROUNDS_TO_DETERMINE)
-        is_determined = old.is_determined | (is_small & ~is_first & (old.rounds <= last_try))
+        is_converging = old.is_converging | (is_small & ~is_first)
+        has_failed = (found.products_left <= 0) | (~is_converging & (old.rounds >= last_try))
+        settled = vectors.each(lambda flags: flags & is_converging, _settled(found, old.sizes))
 
-        def is_unsettled(change: Array, residual: Array, size: Array) -> Array:
-            is_solved = jnp.abs(residual) <= negligible_residual(dtype) * size
-            return ~(is_solved & (jnp.abs(change) <= LARGEST_ERROR * size))
-
-        unsettled = vectors.each(is_unsettled, found.v, found.residual, old.sizes)
-        is_settled = is_determined & vectors.every(vectors.each(jnp.logical_not, unsettled))
-        is_lost = (found.products_left <= 0) | (~is_determined & (old.rounds >= last_try))
-        rounds = jnp.where(is_lost, _MOST_ROUNDS, old.rounds + 1)
-
-        # The rounding errors of the settled equations would drown those that are left.
-        wanted = vectors.each(lambda unsettled: unsettled | ~is_determined, unsettled)
-        residual = vectors.mask(wanted, vectors.subtract(b, times_A(v)))
+        # A settled equation's residual is rounding error, which would drown the weak equations.
+        unsettled = vectors.each(jnp.logical_not, settled)
+        residual = vectors.mask(unsettled, vectors.subtract(b, times_A(v)))
         return _Refinement(
-            *(v, residual, _sizes_of_terms(times_A, b, v), rounds, found.products_left),
-            *(is_determined, is_singular, is_settled & ~is_lost),
+            *(v, residual, _sizes_of_terms(times_A, b, v), old.rounds + 1, found.products_left),
+            *(is_converging, vectors.every(settled), has_failed),
         )
 
-    def is_unfinished(now: _Refinement) -> Array:
-        return ~now.is_settled & (now.rounds < _MOST_ROUNDS)
+    def goes_on(now: _Refinement) -> Array:
+        return ~now.is_finished & ~now.has_failed & (now.rounds < _MOST_ROUNDS)
 
-    zeros, no = vectors.zeros_like(b), jnp.bool_(False)
-    first = _Refinement(zeros, b, zeros, jnp.int32(0), jnp.int32(products), no, no, no)
-    last = lax.while_loop(is_unfinished, one_round, first)
-    return last.v, last.is_settled
+    zeros, ones, no = vectors.zeros_like(b), vectors.each(jnp.ones_like, b), jnp.bool_(False)
+    first = _Refinement(zeros, b, ones, jnp.int32(0), products.astype(jnp.int32), no, no, no)
+    last = lax.while_loop(goes_on, one_round, first)
+    return last.v, last.is_finished & ~last.has_failed
+
+
+def _exceeds(share: Array, sizes: Vector, now: Outcome) -> Array:
+    """Whether some equation's residual is over that share of the size of its terms."""
+    return vectors.max_abs(vectors.divide(now.residual, sizes)) > share
+
+
+def _settled(correction: Outcome, sizes: Vector) -> Vector:
+    """For each variable, whether it has hardly moved and its equation holds."""
+
+    def is_settled(change: Array, residual: Array, size: Array) -> Array:
+        is_solved = jnp.abs(residual) <= negligible_residual(size.dtype) * size
+        return is_solved & (jnp.abs(change) <= LARGEST_ERROR * size)
+
+    return vectors.each(is_settled, correction.v, correction.residual, sizes)
 
 
 def _sizes_of_terms(times_A: Operator, b: Vector, v: Vector) -> Vector:

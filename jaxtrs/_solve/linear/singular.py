@@ -1,10 +1,13 @@
 """Av = b for a dense A that may be singular, as when the objective has a symmetry."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrs._arrays.vectors import matmul
 from jaxtrs._jax.lapack import eigh
+from jaxtrs._solve.linear import flatness
 from jaxtrs._solve.linear.accuracy import (
     Operator,
     clear_of_rounding,
@@ -13,46 +16,40 @@ from jaxtrs._solve.linear.accuracy import (
 )
 from jaxtrs._solve.linear.probes import probe
 
-_PERHAPS_FLAT = 32  # rounding errors of the largest curvature, which long sums can leave in A
-_SAMPLES = 6
-# A curvature is real if it is this many times the samples' range: they may share a bias, which
-# is at most about one rounding error.
-_REAL_ABOVE_ROUNDING, _REAL = 4, 32
+# An eigenvalue under this many rounding errors of the largest may be zero, since long sums can
+# leave that much error in A.
+PERHAPS_FLAT = 32
 
 
-def solve(A: Array, b: Array, times_A: Operator) -> tuple[Array, Array]:
-    """The shortest solution, and whether A is clearly singular and that solves the equations."""
+class Analysis(NamedTuple):
+    is_singular: Array  # and not just ill-conditioned. Otherwise the rest means nothing
+    v: Array  # the shortest solution, or NaN if there is none
+    flat: Array  # a random one of the directions with no curvature
+
+
+def analyse(A: Array, b: Array, times_A: Operator) -> Analysis:
+    """A is singular if its eigenvalues fall into two groups, far apart, and the lower is zero."""
     eps = rounding(A.dtype)
-    curvatures, Q = eigh(A)
-    largest = jnp.max(jnp.abs(curvatures))
-    is_flat = jnp.abs(curvatures) <= _PERHAPS_FLAT * eps * largest
-    has_gap = jnp.all(is_flat | (jnp.abs(curvatures) >= clear_of_rounding(A.dtype) * largest))
+    eigenvalues, Q = eigh(A)
+    largest = jnp.max(jnp.abs(eigenvalues))
+    is_tiny = jnp.abs(eigenvalues) <= PERHAPS_FLAT * eps * largest
+    is_clear = jnp.abs(eigenvalues) >= clear_of_rounding(A.dtype) * largest
+    has_two_groups = jnp.any(is_tiny) & jnp.all(is_tiny | is_clear)
 
-    def shortest(b: Array) -> Array:
-        return matmul(Q, jnp.where(is_flat, 0, matmul(b, Q) / jnp.where(is_flat, 1, curvatures)))
+    def pseudoinverse(b: Array) -> Array:
+        return matmul(Q, jnp.where(is_tiny, 0, matmul(b, Q) / jnp.where(is_tiny, 1, eigenvalues)))
 
-    v = shortest(b)
-    v += shortest(b - matmul(A, v))
+    # The eigenvectors have the errors of A. True products remove those.
+    flat = matmul(Q, jnp.where(is_tiny, probe(b, 0), 0))
+    flat = lax.fori_loop(
+        0, flatness.PURIFICATIONS, lambda _, u: u - pseudoinverse(times_A(u)), flat
+    )
+    is_singular = has_two_groups & flatness.is_flat(times_A, flat, largest)
+
+    v = pseudoinverse(b)
+    v += pseudoinverse(b - matmul(A, v))
+    # If b has a part along a flat direction, no v can remove it from the residual.
     sizes = matmul(jnp.abs(A), jnp.abs(v)) + jnp.abs(b)
     allowed = negligible_residual(A.dtype) * sizes + eps * jnp.max(sizes)
     is_solved = jnp.all(jnp.abs(b - matmul(A, v)) <= allowed)
-
-    u = matmul(Q, jnp.where(is_flat, probe(b, 0), 0))
-    return v, has_gap & is_solved & ~_is_curved(times_A, shortest, u, eps * largest * matmul(u, u))
-
-
-def _is_curved(times_A: Operator, shortest: Operator, u: Array, one_rounding: Array) -> Array:
-    """Whether products that are rounded in different ways agree that uᵀAu is not zero.
-
-    They can resolve a curvature far below the rounding of the matrix, as for a sum of squares.
-    """
-
-    def sample(factor: Array) -> Array:
-        Au = times_A(factor * u) / factor
-        # The second term is what u owes to being tilted towards the directions that are curved.
-        return matmul(u, Au) - matmul(Au, shortest(Au))
-
-    samples = lax.map(sample, probe(jnp.zeros(_SAMPLES, u.dtype), 1))
-    curvature, scatter = jnp.abs(jnp.mean(samples)), jnp.ptp(samples)
-    is_above_rounding = curvature > one_rounding + _REAL_ABOVE_ROUNDING * scatter
-    return is_above_rounding | (curvature > _REAL * (scatter + rounding(u.dtype) * one_rounding))
+    return Analysis(is_singular, jnp.where(is_solved, v, jnp.nan), flat)

@@ -1,0 +1,116 @@
+"""MINRES (Paige and Saunders, 1975), for a symmetric A whose rows are of size one.
+
+Unlike conjugate gradients, it works if A is indefinite and never lets the residual grow. If Av = b
+has no solution, the residual tends to a direction in which A has no curvature.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrs._arrays import vectors
+from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.sums import survey
+from jaxtrs._solve.linear.accuracy import Operator, clear_of_rounding, rounding
+
+_FLAT = 8  # a curvature of at most this many rounding errors stops the iteration
+
+
+class Outcome(NamedTuple):
+    v: Vector
+    residual: Vector  # from the recurrence, so that rounding sets no floor under it
+    residual_norm: Array
+    products_left: Array
+    is_flat: Array  # whether it stopped because A has no curvature along the residual
+    is_indefinite: Array  # whether the curvature along some residual was negative
+
+
+class _Lanczos(NamedTuple):
+    """The last two vectors of an orthonormal basis in which A is a tridiagonal matrix T."""
+
+    previous: Vector
+    q: Vector
+    alpha: Array  # the latest entry on T's diagonal
+    beta: Array  # and the one below it
+    largest: Array  # of all α + β so far, which estimates ‖A‖
+
+
+class _Rotation(NamedTuple):
+    """The latest of the Givens rotations that make T upper triangular."""
+
+    cos: Array
+    sin: Array
+    # What the earlier rotations have left in the next column, one and two above the diagonal.
+    one_above: Array
+    two_above: Array
+
+
+class _Iterate(NamedTuple):
+    outcome: Outcome
+    basis: _Lanczos
+    rotation: _Rotation
+    directions: tuple[Vector, Vector]  # of the last two steps, the older first
+
+
+def minres(
+    times_A: Operator, b: Vector, goes_on: Callable[[Outcome], Array], products: Array
+) -> Outcome:
+    """Solve Av = b for as long as `goes_on` says, with at most so many products."""
+
+    def is_unfinished(now: _Iterate) -> Array:
+        return goes_on(now.outcome) & (now.outcome.products_left > 0) & ~now.outcome.is_flat
+
+    zeros, norm = vectors.zeros_like(b), vectors.norm(b)
+    zero = jnp.zeros_like(norm)
+    first = _Iterate(
+        Outcome(zeros, b, norm, products, jnp.bool_(False), jnp.bool_(False)),
+        _Lanczos(zeros, vectors.times(vectors.reciprocal(norm), b), zero, zero, zero),
+        _Rotation(zero - 1, zero, zero, zero),
+        (zeros, zeros),
+    )
+    return lax.while_loop(is_unfinished, lambda old: _step(times_A, old), first).outcome
+
+
+def _step(times_A: Operator, old: _Iterate) -> _Iterate:
+    basis, turn = _extend(times_A, old.basis), old.rotation
+    above = turn.cos * turn.one_above + turn.sin * basis.alpha
+    diagonal = turn.sin * turn.one_above - turn.cos * basis.alpha
+
+    # These are rᵀAr and ‖Ar‖² for the old residual, as a unit vector. Both must vanish, since an
+    # indefinite A can have rᵀAr = 0 by cancellation.
+    curvature, image = -turn.cos * diagonal, diagonal**2 + (turn.cos * basis.beta) ** 2
+    limit = _FLAT * rounding(diagonal.dtype)
+    is_flat = (jnp.abs(curvature) <= limit) & (image <= limit * jnp.maximum(basis.largest, 1))
+    is_indefinite = old.outcome.is_indefinite | (curvature < -clear_of_rounding(diagonal.dtype))
+
+    inverse = jnp.where(is_flat, 0, lax.rsqrt(diagonal**2 + basis.beta**2))
+    cos, sin = diagonal * inverse, jnp.where(is_flat, 1, basis.beta * inverse)
+    norm = sin * old.outcome.residual_norm
+    direction = vectors.each(
+        lambda q, older, newer: (q - turn.two_above * older - above * newer) * inverse,
+        old.basis.q,
+        *old.directions,
+    )
+    v = vectors.add(old.outcome.v, direction, cos * old.outcome.residual_norm)
+    residual = vectors.add(vectors.times(sin**2, old.outcome.residual), basis.q, -cos * norm)
+    return _Iterate(
+        Outcome(v, residual, norm, old.outcome.products_left - 1, is_flat, is_indefinite),
+        basis,
+        _Rotation(cos, sin, -turn.cos * basis.beta, turn.sin * basis.beta),
+        (old.directions[1], direction),
+    )
+
+
+def _extend(times_A: Operator, old: _Lanczos) -> _Lanczos:
+    q = vectors.add(times_A(old.q), old.previous, -old.beta)
+    alpha = _dot(old.q, q)
+    q = vectors.add(q, old.q, -alpha)
+    beta = jnp.sqrt(_dot(q, q))
+    largest = jnp.maximum(old.largest, jnp.abs(alpha) + beta)
+    return _Lanczos(old.q, vectors.times(vectors.reciprocal(beta), q), alpha, beta, largest)
+
+
+def _dot(a: Vector, b: Vector) -> Array:
+    return survey([vectors.multiply(a, b)])[0][0]

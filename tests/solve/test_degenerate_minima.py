@@ -1,0 +1,83 @@
+"""Minima at which the Hessian is singular, or nearly: each derivative is right or NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxtrs import minimize
+from tests.solve.family import solve
+
+FORWARD, REVERSE = 0, 1
+in_both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+@in_both_precisions
+@pytest.mark.parametrize("how", [{"reads": [1, 0]}, {"weights": [1, 0]}])
+def test_an_unused_variable_follows_the_start(dtype, how):
+    by = solve(dtype, a=3, targets=[1], start=[1, 1], **how).by
+    np.testing.assert_allclose(by["a"][:, :2], [[1, 0]] * 2, rtol=1e-6)
+    np.testing.assert_array_equal(by["start"][:, :2, :2], [[[0, 0], [0, 1]]] * 2)
+
+
+@in_both_precisions
+def test_a_slope_on_an_unused_variable_leaves_no_minimum(dtype):
+    by = solve(dtype, a=3, targets=[1], weights=[1, 0]).by
+    assert np.isnan(by["b"][:, :2, 1]).all()
+    np.testing.assert_allclose(by["b"][:, 0, 0], 0.5, rtol=1e-6)
+
+
+@in_both_precisions
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8, 1e15])
+@pytest.mark.parametrize("a", [0, 3])
+def test_a_minimum_without_curvature_gives_nan_in_any_units(dtype, unit, a):
+    unit = 2.0 ** np.round(np.log2(unit))  # so that the start is the minimum exactly
+    answer = solve(dtype, a=a, weights=[0], quartic=[1], units=[unit], start=[a * unit])
+    assert answer.outputs[0] == a
+    assert np.isnan(answer.by["a"][:, 0]).all()
+
+
+@in_both_precisions
+@pytest.mark.parametrize("weight", [1e-9, 1e-12, 1e-18, 1e-24])
+def test_a_curvature_that_is_lost_in_rounding_is_not_taken_for_none(dtype, weight):
+    """The minimum is at (a, 0). Without the weak term, (a/2, a/2) would do as well."""
+    terms = {"J": [[1, 1], [1, -1]], "weights": [1, weight], "targets": [1, 1]}
+    found = solve(dtype, a=2, start=[2, 0], **terms).by["a"][:, :2]
+    if weight < np.finfo(dtype).eps:
+        assert np.isnan(found).all()
+    else:
+        np.testing.assert_allclose(found, [[1, 0]] * 2, atol=1e-3)
+
+
+@in_both_precisions
+def test_a_line_of_minima_gives_what_is_determined_and_nan_for_the_rest(dtype):
+    """(u₀ + 2u₁ − a)² + (u₂ − a)². Any b along the line makes it unbounded."""
+    by = solve(dtype, a=3, J=[[1, 2]], weights=[1, 0], targets=[1, 0, 1]).by
+    assert by["a"][FORWARD, :2] @ [1, 2] == pytest.approx(1)
+    assert np.isnan(by["a"][REVERSE, :2]).all()
+    np.testing.assert_allclose(by["a"][:, 2], 1, rtol=1e-6)
+    assert np.isnan(by["b"][:, 2, :2]).all()
+    np.testing.assert_allclose(by["b"][:, 2, 2], 0.5, rtol=1e-6)
+
+
+def test_the_same_among_thousands_of_variables_in_mixed_units():
+    rng = np.random.default_rng(0)
+    units = np.float32(2.0 ** rng.integers(-20, 21, (2, 1100)))
+
+    def fit(a, tilt, weight):
+        def f(x):
+            u, v = x / units
+            squares = (u + v - a) ** 2 + (u - v - a) ** 2 * jnp.ones_like(u).at[7].set(weight)
+            return jnp.sum(squares) + 1e-9 * tilt * (u[7] - v[7])
+
+        return minimize(f, units * np.float32([[2], [0]])).x / units
+
+    @jax.jit
+    def derivatives(weight):
+        return jax.grad(lambda *p: jnp.sum(fit(*p, weight)), (0, 1))(2.0, 0.0)
+
+    with jax.enable_x64(False):
+        assert derivatives(1.0) == pytest.approx((1100, 0), abs=1e-3)
+        by_a, by_tilt = derivatives(0.0)
+        assert by_a == pytest.approx(1100) and np.isnan(by_tilt)
+        assert np.isnan(derivatives(1e-9)[0])
