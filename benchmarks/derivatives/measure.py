@@ -1,13 +1,13 @@
 """The time that each library needs for a given accuracy, at the tolerances that suit it best."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from benchmarks.derivatives.problems import Problem, exact_hypergradient
+from benchmarks.derivatives.problems import Problem
 from benchmarks.derivatives.solvers import DEFAULT, OWN, SOLVERS
 from benchmarks.paper.timing import compiled
 from benchmarks.speed.rows import interleaved
@@ -15,7 +15,7 @@ from benchmarks.speed.rows import interleaved
 ACCURACIES = {"float64": [1e-4, 1e-7], "float32": [1e-2, 1e-3]}
 _TOLERANCES = 10.0 ** -np.arange(13)
 _LINEAR_TOLERANCES = [1, 0.1, 0.01]  # times the accuracy
-_SECONDS = 3.0
+_SECONDS = 1.0
 
 
 class Choice(NamedTuple):
@@ -23,53 +23,55 @@ class Choice(NamedTuple):
     run: Callable[[], Any]
 
 
-def measure(problem: Problem, dtype: str) -> dict[str, Any]:
+def measure(problem: Problem, exact: np.ndarray, dtype: str) -> dict[str, Any]:
     """Figures by solver. Its `seconds` and `error` have an entry for each of the `ACCURACIES`."""
-    exact = exact_hypergradient(problem)
     figures: dict[str, Any] = {}
     chosen: dict[tuple[str, float], Choice] = {}
     with jax.enable_x64(dtype == "float64"):
-        inputs = jax.device_put((problem.log_penalties, problem.data))
+        # The start is an argument, so that no library's first step is done in compiling.
+        inputs = jax.device_put((problem.log_penalties, np.zeros(exact.size), problem.data))
         for name, solver in SOLVERS.items():
             hypergradient = jax.grad(partial(_outer_loss, problem, solver))
             program, seconds = compiled(hypergradient, *inputs, *np.ones(2, dtype))
             scratch = program.memory_analysis().temp_size_in_bytes  # type: ignore[attr-defined]
             figures[name] = {"compile": seconds, "scratch": scratch}
+            attempt = cache(partial(_attempt, partial(program, *inputs), exact, dtype))
             for accuracy in ACCURACIES[dtype]:
-                chosen[name, accuracy] = _tune(
-                    name, partial(program, *inputs), exact, accuracy, dtype
-                )
-        best = interleaved({key: choice.run for key, choice in chosen.items()}, _SECONDS)
+                chosen[name, accuracy] = _tune(name, attempt, accuracy)
+        best = interleaved({choice: choice.run for choice in chosen.values()}, _SECONDS)
     for name, row in figures.items():
-        row["seconds"] = [best[name, accuracy] for accuracy in ACCURACIES[dtype]]
+        row["seconds"] = [best[chosen[name, accuracy]] for accuracy in ACCURACIES[dtype]]
         row["error"] = [chosen[name, accuracy].error for accuracy in ACCURACIES[dtype]]
     return figures
 
 
-def _outer_loss(problem: Problem, solver: Any, penalties: Any, data: Any, *tolerances: Any) -> Any:
-    return problem.outer(solver(problem.inner, penalties, data, *tolerances), data)
+def _outer_loss(
+    problem: Problem, solver: Any, penalties: Any, x0: Any, data: Any, *tolerances: Any
+) -> Any:
+    return problem.outer(solver(problem.inner, x0, (penalties, data), *tolerances), data)
 
 
-def _tune(name: str, program: Any, exact: np.ndarray, accuracy: float, dtype: str) -> Choice:
+def _attempt(program: Any, exact: np.ndarray, dtype: str, tol: float, linear_tol: float) -> Choice:
+    numbers = jax.device_put(tuple(np.array([tol, linear_tol], dtype)))
+
+    def run() -> Any:
+        return jax.block_until_ready(program(*numbers))
+
+    error = np.linalg.norm(run() - exact) / np.linalg.norm(exact)
+    return Choice(float(np.nan_to_num(error, nan=np.inf)), run)
+
+
+def _tune(name: str, attempt: Callable[[float, float], Choice], accuracy: float) -> Choice:
     """The loosest tolerances that reach the accuracy, or failing that, those that come nearest."""
-    shares = [1] if name in (DEFAULT, OWN) else _LINEAR_TOLERANCES
-    tolerances = [1] if name == DEFAULT else _TOLERANCES[1e3 * accuracy >= _TOLERANCES]
-
-    def attempt(tol: float, linear_tol: float) -> Choice:
-        numbers = jax.device_put(tuple(np.array([tol, linear_tol], dtype)))
-
-        def run() -> Any:
-            return jax.block_until_ready(program(*numbers))
-
-        error = np.linalg.norm(run() - exact) / np.linalg.norm(exact)
-        return Choice(float(np.nan_to_num(error, nan=np.inf)), run)
-
+    if name == DEFAULT:
+        return attempt(1, 1)
+    linear_tols = [1.0] if name == OWN else [share * accuracy for share in _LINEAR_TOLERANCES]
     tried: list[Choice] = []
-    for tol in tolerances:
-        tried.append(attempt(tol, shares[-1] * accuracy))
+    for tol in _TOLERANCES[1e3 * accuracy >= _TOLERANCES]:
+        tried.append(attempt(tol, linear_tols[-1]))
         if tried[-1].error <= accuracy:
-            looser = (attempt(tol, share * accuracy) for share in shares[:-1])
-            return next((choice for choice in looser if choice.error <= accuracy), tried[-1])
+            choices = (attempt(tol, linear_tol) for linear_tol in linear_tols)
+            return next(choice for choice in choices if choice.error <= accuracy)
         if len(tried) > 1 and tried[-1].error == tried[-2].error and tol < accuracy:
             break  # the solver has stalled
     return min(tried, key=lambda choice: choice.error)

@@ -27,7 +27,10 @@ def tables(results: Results) -> str:
         compiling = " / ".join(f"{each['compile']:.1f}" for each in compared)
         own = [_milliseconds(min(default["seconds"])), f"{default['error'][0]:.0e}"]
         costs.append(_line([*row, *own, scratch, compiling]))
-    legend = f"jaxtrs with its defaults. Scratch and compiling: {' / '.join(names)}."
+    legend = (
+        "Below, the time and error are those of jaxtrs with its defaults. Scratch memory and "
+        f"compiling are\nfor {' / '.join(names)}."
+    )
     return "\n".join([*times, "", legend, "", *costs])
 
 

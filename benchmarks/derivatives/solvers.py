@@ -1,4 +1,4 @@
-"""Each library's minimum, as a function of the log-penalties and of its two tolerances."""
+"""Each library's minimum, as a function of the start, the arguments and its two tolerances."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +7,7 @@ from typing import Any
 import jaxopt
 import lineax
 import optimistix
-from jax import Array, lax
+from jax import Array
 
 import jaxtrs
 
@@ -17,27 +17,22 @@ _LARGEST_DIRECT = 100  # up to here the peers factor H, which is their fastest w
 Inner = Callable[[Array, Array, Any], Array]
 
 
-def _start(penalties: Array) -> Array:
-    """Zeros that are not a constant of the program, so that no first step is done in compiling."""
-    return 0 * lax.stop_gradient(penalties)
+def jaxtrs_default(inner: Inner, x0: Array, args: Any, *_: Array) -> Array:
+    return jaxtrs.minimize(inner, x0, args).x
 
 
-def jaxtrs_default(inner: Inner, penalties: Array, data: Any, *_: Array) -> Array:
-    return jaxtrs.minimize(inner, _start(penalties), (penalties, data)).x
+def jaxtrs_with_gtol(inner: Inner, x0: Array, args: Any, tol: Array, _: Array) -> Array:
+    return jaxtrs.minimize(inner, x0, args, gtol=tol).x
 
 
-def jaxtrs_with_gtol(inner: Inner, penalties: Array, data: Any, tol: Array, _: Array) -> Array:
-    return jaxtrs.minimize(inner, _start(penalties), (penalties, data), gtol=tol).x
-
-
-def with_optimistix(inner: Inner, penalties: Array, data: Any, tol: Any, linear_tol: Any) -> Array:
-    is_direct = penalties.size <= _LARGEST_DIRECT
+def with_optimistix(inner: Inner, x0: Array, args: Any, tol: Any, linear_tol: Any) -> Array:
+    is_direct = x0.size <= _LARGEST_DIRECT
     linear = lineax.Cholesky() if is_direct else lineax.CG(linear_tol, linear_tol)
     return optimistix.minimise(
         lambda x, args: inner(x, *args),
         optimistix.LBFGS(tol, tol),
-        _start(penalties),
-        (penalties, data),
+        x0,
+        args,
         max_steps=_MOST_STEPS,
         adjoint=optimistix.ImplicitAdjoint(linear),
         throw=False,
@@ -45,8 +40,8 @@ def with_optimistix(inner: Inner, penalties: Array, data: Any, tol: Any, linear_
     ).value
 
 
-def with_jaxopt(inner: Inner, penalties: Array, data: Any, tol: Any, linear_tol: Any) -> Array:
-    is_direct = penalties.size <= _LARGEST_DIRECT
+def with_jaxopt(inner: Inner, x0: Array, args: Any, tol: Any, linear_tol: Any) -> Array:
+    is_direct = x0.size <= _LARGEST_DIRECT
     iterative = partial(jaxopt.linear_solve.solve_cg, tol=linear_tol)
     linear = jaxopt.linear_solve.solve_cholesky if is_direct else iterative
     solver = jaxopt.LBFGS(
@@ -56,7 +51,7 @@ def with_jaxopt(inner: Inner, penalties: Array, data: Any, tol: Any, linear_tol:
         implicit_diff_solve=linear,
         stop_if_linesearch_fails=True,
     )
-    return solver.run(_start(penalties), penalties, data).params
+    return solver.run(x0, *args).params
 
 
 DEFAULT, OWN = "jaxtrs, defaults", "jaxtrs"

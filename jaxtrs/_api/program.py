@@ -14,6 +14,7 @@ from jaxtrs._api.options import Options, coarsest_eps
 from jaxtrs._api.result import Result, make_result
 from jaxtrs._api.state import State
 from jaxtrs._checks import is_traced
+from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.caches import compiled
 from jaxtrs._jax.debugging import debug_checks_off, has_debug_checks
 from jaxtrs._jax.kernels import in_kernels, is_light, one_kernel
@@ -59,6 +60,8 @@ def solve(task: Task) -> Result:
 
 def minimize(task: Task) -> Result:
     layout = task.objective.layout
+    # Given a constant x0, XLA works out the sums over it while compiling, which is very slow.
+    task = dataclasses.replace(task, x0=materialized(task.x0))
     search = one_kernel(_search, in_turn=is_light(task.objective.traced.program.jaxpr))
     run, history, point, status = search(task)
     state = State(*formats.store(run), layout, task.eps)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from jaxtrs import minimize
 from jaxtrs.problems import rosenbrock
@@ -57,4 +59,8 @@ def _outputs(p):
 def _solve(terms):
     parameters = {name: terms[name] for name in _PARAMETERS}
     outputs, linear = jax.linearize(lambda moved: _outputs(terms | moved), parameters)
-    return outputs, jax.jacfwd(linear)(parameters), jax.jacrev(linear)(parameters)
+    flat, unravel = ravel_pytree(parameters)
+    # One direction at a time, which compiles much faster than a batch.
+    forward = lax.map(lambda d: linear(unravel(d)), jnp.eye(len(flat)))
+    reverse = lax.map(jax.linear_transpose(linear, parameters), jnp.eye(N + 1))
+    return outputs, jax.vmap(unravel)(forward.T), *reverse

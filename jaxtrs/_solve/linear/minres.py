@@ -5,6 +5,7 @@ has no solution, the residual tends to a direction in which A has no curvature.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array, lax
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.kernels import one_kernel
 from jaxtrs._jax.sums import survey
 from jaxtrs._solve.linear.accuracy import Operator, clear_of_rounding, rounding
 
@@ -70,7 +72,9 @@ def minres(
         _Rotation(zero - 1, zero, zero, zero),
         (zeros, zeros),
     )
-    return lax.while_loop(is_unfinished, lambda old: _step(times_A, old), first).outcome
+    # If products are cheap, most of a step's time would go to calling its many small kernels.
+    loop = one_kernel(partial(lax.while_loop, is_unfinished, partial(_step, times_A)))
+    return loop(first).outcome
 
 
 def _step(times_A: Operator, old: _Iterate) -> _Iterate:
