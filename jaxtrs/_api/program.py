@@ -15,6 +15,7 @@ from jaxtrs._api.options import Options, check_static, coarsest_eps, refuse_inva
 from jaxtrs._api.result import Result, make_result
 from jaxtrs._api.state import State, check_state
 from jaxtrs._checks import is_traced
+from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.caches import compiled
 from jaxtrs._jax.debugging import debug_checks_off, has_debug_checks
 from jaxtrs._jax.kernels import in_kernels, is_light, one_kernel
@@ -96,6 +97,8 @@ def search(task: Task) -> Result:
 
 def minimize(task: Task) -> Result:
     layout = task.objective.layout
+    # Given a constant x0, XLA works out the sums over it while compiling, which is very slow.
+    task = dataclasses.replace(task, x0=materialized(task.x0))
     in_turn = is_light(task.objective.traced.program.jaxpr, task.options.rows is not None)
     whole = one_kernel(_search, in_turn=in_turn)
     run, history, point, status = whole(task)
