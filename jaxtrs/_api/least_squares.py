@@ -95,7 +95,7 @@ def least_squares(
     args, layout = args if isinstance(args, tuple) else (args,), layout_of(x0)
     problem = Residuals(residuals, has_aux, loss, args, 1.0 * loss_scale)
     leaves = layout.select(x0, "x0")
-    count = problem.count(layout, leaves)
+    count = problem.size(layout, leaves)
     if can_hold_jacobian(count, layout.size):
         objective = problem.with_factor(layout, leaves)
         options = options.for_gauss_newton(min(count, layout.size))

@@ -36,7 +36,7 @@ class Residuals(NamedTuple):
     args: tuple[Any, ...]
     loss_scale: Any
 
-    def count(self, layout: Layout, x0: list[Array]) -> int:
+    def size(self, layout: Layout, x0: list[Array]) -> int:
         """m, in which a complex residual counts twice."""
         if not callable(self.function):
             raise TypeError(f"residuals must be a function, but is {self.function!r}.")
