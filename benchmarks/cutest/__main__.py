@@ -1,15 +1,15 @@
 """Count the CUTEst problems that each solver solves. A second run resumes the first."""
 
 import argparse
-import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
-from tqdm import tqdm
 
 from benchmarks.cutest import problems, report
 from benchmarks.cutest.solvers import PEERS, SOLVERS, VARIANTS
+from benchmarks.saved import saved_runs
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -35,19 +35,17 @@ def main(arguments: list[str] | None = None) -> None:
         names = [name for name in names if sizes[name] <= options.largest]
     part = "-quick" * options.quick + (f"-{options.largest}" if options.largest else "")
     folder = Path("benchmarks/results", f"cutest-{kind}-{dtype}{part}")
-    folder.mkdir(parents=True, exist_ok=True)
 
-    runs = {}
-    for solver in solvers:
-        path = folder / f"{solver}.json"
-        runs[solver] = json.loads(path.read_text()) if path.exists() and not options.again else {}
-        for name in (bar := tqdm([n for n in names if n not in runs[solver]], desc=solver)):
-            bar.set_postfix_str(name)
-            with jax.enable_x64(not options.float32):
-                runs[solver][name] = run(solver, problems.load(name, options.bounded, dtype))
-            path.with_suffix(".part").write_text(json.dumps(runs[solver], indent=1))
-            path.with_suffix(".part").replace(path)
+    def load_and_run(solver: str, name: str) -> dict[str, Any]:
+        with jax.enable_x64(not options.float32):
+            return run(solver, problems.load(name, options.bounded, dtype))
 
+    runs = {
+        solver: saved_runs(
+            folder / f"{solver}.json", names, partial(load_and_run, solver), options.again
+        )
+        for solver in solvers
+    }
     print(report.table(runs))
     for solver in {"jaxtrs", "default-gtol"} & set(runs):
         print(f"\n{solver}: {report.endings(runs[solver])}")

@@ -1,7 +1,6 @@
 """The listed CUTEst problems, from `sif2jax`, and the test of whether one is solved."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from benchmarks.catalogue import catalogue
+
 BUDGET = 3000
 MEMORY = 10
+_GROUPS = (
+    "unconstrained_minimisation_problems",
+    "bounded_minimisation_problems",
+    "bounded_quadratic_problems",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +48,7 @@ def names(kind: str) -> list[str]:
 
 
 def load(name: str, bounded: bool, dtype: str) -> Problem:
-    source = _catalogue()[name]
+    source = catalogue(*_GROUPS)[name]
 
     def objective(x: Array) -> Array:
         return source.objective(x, source.args)
@@ -51,17 +57,3 @@ def load(name: str, bounded: bool, dtype: str) -> Problem:
     x0 = np.asarray(source.y0, dtype)
     x0 = x0 if bounds is None else np.clip(x0, *bounds)
     return Problem(name, objective, jax.jit(jax.value_and_grad(objective)), x0, bounds)
-
-
-@functools.cache
-def _catalogue() -> dict[str, Any]:
-    # The import takes a minute or more, and needs float64.
-    with jax.enable_x64():
-        import sif2jax
-
-    groups = (
-        sif2jax.unconstrained_minimisation_problems,
-        sif2jax.bounded_minimisation_problems,
-        sif2jax.bounded_quadratic_problems,
-    )
-    return {problem.name: problem for group in groups for problem in group}

@@ -1,0 +1,1 @@
+"""The least-squares benchmark: evaluations on CUTEst, and the time of a batch of fits."""
