@@ -64,7 +64,7 @@ class TrustLBFGS(optx.AbstractMinimiser):
     atol: float
     norm: Callable[[Any], Array] = optx.max_norm
     history_length: int = 10
-    hessian: str = "lbfgs"
+    hessian: str = dataclasses.field(default="lbfgs", kw_only=True, metadata={"static": True})
 
     def __check_init__(self) -> None:
         check_number("rtol", self.rtol)

@@ -13,7 +13,11 @@ the part of Jᵀz that is orthogonal to d, and let σ be as in `_parameters`. Th
 
     J₊d = s / √(sᵀz),    J₊e = (I − s zᵀ / sᵀz) Je / √(στ),    J₊ = J / √τ on the rest
 
-This has M₊z = s even if rounding or a bound has bent the step.
+This has M₊z = s even if rounding or a bound has bent the step. It is a change of rank two, which
+is made in place. With the products by J, a step reads the matrix five times and writes it once.
+
+An audit needs directions that are conjugate to its earlier probes. Columns Jd with orthogonal d
+are conjugate, so the d of each probe is kept, and projected out of the next.
 """
 
 from functools import partial
@@ -57,6 +61,7 @@ class Matrix(NamedTuple):
         return {"hessian": "ssbroyden"}
 
     def times(self, v: Vector) -> Vector:
+        """Mv."""
         return self.facing(v)[1]
 
     def facing(self, g: Vector) -> tuple[Self, Vector]:
@@ -70,12 +75,14 @@ class Matrix(NamedTuple):
         return ravel_pytree(g)[1](self._factor_times(self._unprobed()))
 
     def updated(self, update: Update) -> Self:
+        """The update above, of `update.factor` · M. In M's units, ‖z‖ = 1 and sᵀz = 1."""
         s, z, Jd = (ravel_pytree(v)[0] for v in (update.pair.s, update.pair.z, update.direction))
-        d, s = jnp.where(self.is_identity, Jd, self.Jg), s / update.pair.cosine
+        s /= update.pair.cosine
+        d = jnp.where(self.is_identity, Jd, self.Jg)  # after a reset, Jg is out of date
         is_probe = update.is_kept & update.is_probe
         new, d, Jd = when(is_probe, lambda old: old[0]._with_probe(), (self, d, Jd))
         d, Jd = vectors.times(lax.rsqrt(matmul(d, d)), (d, Jd))
-        w = self._transposed_times(z)
+        w = self._transposed_times(z)  # so zᵀMz = wᵀw
         rest = _without(d, _without(d, w))  # twice, since w may be all but parallel to d
         size = jnp.sqrt(matmul(rest, rest))
         e = rest * vectors.reciprocal(size)
@@ -83,6 +90,7 @@ class Matrix(NamedTuple):
 
         sigma, tau = _parameters(update.overestimate, update.factor * matmul(w, w), len(w))
         growth = jnp.sqrt(update.factor / tau)
+        # Here (I − szᵀ)Je = Je − size · s, because zᵀJe = wᵀe.
         change_of_Je = growth * ((Je - size * s) * lax.rsqrt(sigma) - Je)
         rows, columns = (lax.broadcasted_iota(jnp.int32, self.J.shape, axis) for axis in (0, 1))
         J = growth * jnp.where(self.is_identity, rows == columns, self.J)
@@ -123,9 +131,14 @@ def _without(unit: Array, v: Array) -> Array:
 def _parameters(b: Array, h: Array, n: int) -> tuple[Array, Array]:
     """σ = 1 + θa and τ, from b = sᵀHs / sᵀz and h = zᵀMz / sᵀz. φ is (1 − θ) / σ.
 
+    θ picks a member of Broyden's family: 0 is BFGS, and 1 is DFP. The update multiplies the
+    curvature along Je by σ. The wish is θ = (1 − b) / b, which is the symmetric rank-one update,
+    but σ must stay above ρ for H to be safely positive definite, and θ stays below 1 / ρ. Then τ is
+    min(1, 1 / b) times κ = σ^(−1 / (n − 1)), which undoes the effect of σ on the determinant.
+
     For b = 1 both are one, which is plain BFGS.
     """
-    a = jnp.maximum(b * h - 1, jnp.finfo(b.dtype).eps)
+    a = jnp.maximum(b * h - 1, jnp.finfo(b.dtype).eps)  # zero if s is parallel to Mz
     # This is h(1 − √(a / (a + 1))), in a form that does not cancel.
     rho = jnp.minimum(1, h / (a + 1 + jnp.sqrt(a) * jnp.sqrt(a + 1)))
     theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))

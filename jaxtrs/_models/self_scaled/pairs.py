@@ -2,9 +2,12 @@
 
     M = γ (I − S R⁻ᵀZᵀ)(I − Z R⁻¹Sᵀ) + S R⁻ᵀD R⁻¹Sᵀ
 
-S and Z hold vectors of length one, and R is the upper triangle of SᵀZ. D is diagonal, and keeps
-each pair's ratio of lengths. So scaling M changes only γ and D, and no rounding error in R⁻¹ can
-make M indefinite.
+S and Z hold vectors of length one, and R is the upper triangle of SᵀZ. D is diagonal, with
+Dᵢ = α / αᵢ for each pair's αᵢ = zᵀz / sᵀz. This is BFGS, pair by pair, from H = (α / γ) I.
+
+Multiplying H by τ is the same as multiplying that seed, and every z, by τ. So it changes only γ
+and D, and the vectors are never rewritten. Both terms are squares, so no rounding error in R⁻¹ can
+make M indefinite. A step costs 10·LM·n flops on the vectors, and O(LM²) on R⁻¹.
 
 All arrays are indexed by the slots of one ring, so nothing moves when a pair is dropped. A spare
 slot takes each new pair before it is known to stay.
@@ -53,9 +56,11 @@ class Pairs(NamedTuple):
         return ~jnp.any(self.D > 0)
 
     def times(self, v: Vector) -> Vector:
+        """Mv."""
         return self._product(v, self.gamma, self.D)
 
     def facing(self, g: Vector) -> tuple[Self, Vector]:
+        """As for `Matrix`, but the pairs have nothing to note about g."""
         return self, self.times(g)
 
     def unexplained(self, g: Vector) -> Vector:
@@ -75,13 +80,15 @@ class Pairs(NamedTuple):
         new = self._replace(S=basis.put(self.S, place, s), Z=basis.put(self.Z, place, z))
         column = jnp.where(slots == place, 1, -self._solve(basis.products(new.S, z))) / pair.cosine
         column = jnp.where(jnp.isfinite(column), column, 0)
+        # The slot's old row is cleared. Using `column` orders that after the read, with no copy.
         R_inverse = basis.put(self.R_inverse, place, jnp.zeros_like(column) * column[0])
         R_inverse = lax.dynamic_update_index_in_dim(R_inverse, column, place, 1)
 
-        growth = update.factor * jnp.maximum(update.overestimate, 1)
+        growth = update.factor * jnp.maximum(update.overestimate, 1)  # of M: the new α, and 1 / τ
         oldest = self._slot(0)
         D = jnp.where(slots == place, 1, jnp.where(slots == oldest, 0, growth * self.D))
-        # What γ has gathered from pairs that are gone must not outlast the evidence for it.
+        # What γ has gathered from pairs that are gone must not outlast the evidence for it. So once
+        # the memory is full, the seed α / γ is kept between sᵀz / sᵀs and zᵀz / sᵀz.
         gamma = growth * self.gamma
         gamma = jnp.where(self.D[oldest] > 0, jnp.clip(gamma, 1, 1 / pair.cosine**2), gamma)
         D, gamma, spare = vectors.select(is_kept, (D, gamma, oldest), (self.D, self.gamma, place))
@@ -92,12 +99,12 @@ class Pairs(NamedTuple):
         return self._replace(D=D, gamma=gamma)
 
     def evidence(self) -> Evidence:
-        """The pairs in the order of their age."""
+        """The pairs in the order of their age, from which to estimate the variables' units."""
 
         def read(pair: Array | int) -> tuple[Vector, Vector]:
             return vectors.each(lambda rows: rows[self._slot(pair)], (self.S, self.Z))
 
-        stretch = 1 / (self.D * jnp.diagonal(self.R_inverse))
+        stretch = 1 / (self.D * jnp.diagonal(self.R_inverse))  # ‖z‖ / ‖s‖, over α
         ages = np.arange(self.capacity, dtype=np.int32)
         return Evidence(read, stretch[self._slot(ages)], jnp.sum(self.D > 0, dtype=jnp.int32))
 
@@ -124,6 +131,7 @@ class Pairs(NamedTuple):
         return (self.spare + 1 + pair) % (self.capacity + 1)
 
     def _solve(self, right: Array) -> Array:
+        """R⁻¹ · right, over the filled slots."""
         return self._filled(matmul(self.R_inverse, self._filled(right)))
 
     def _filled(self, numbers: Array) -> Array:
