@@ -7,6 +7,7 @@ from jaxtrs import interop, problems, subproblem
 from jaxtrs._api import exporting as _exporting
 from jaxtrs._api import formats as _formats
 from jaxtrs._api.callback import Iterate
+from jaxtrs._api.constraints import Constraint
 from jaxtrs._api.fit_result import LeastSquaresResult
 from jaxtrs._api.least_squares import least_squares
 from jaxtrs._api.minimize import minimize
@@ -18,6 +19,7 @@ from jaxtrs._solve.watching import History
 from jaxtrs._status import Status
 
 __all__ = [
+    "Constraint",
     "History",
     "InverseHessian",
     "Iterate",

@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 11
     PLATEAU = 12
     UNDERFLOW = 13
+    INFEASIBLE = 14
+    NONFINITE_CONSTRAINT = 15
 
     @property
     def message(self) -> str:
@@ -56,7 +58,7 @@ _MESSAGES = {
     ),
     Status.INVALID_BOUNDS: (
         "The bounds are invalid: a lower bound is above its upper bound, or a bound is NaN, or "
-        "leaves no finite value."
+        "leaves no finite value. The sides of a constraint count as bounds."
     ),
     Status.PLATEAU: (
         "Ended on a plateau: fun has levelled off, and stays level however much further some of "
@@ -66,5 +68,14 @@ _MESSAGES = {
     Status.UNDERFLOW: (
         "The residuals are too small to be squared in this precision. Multiply them by a constant "
         "that brings them near one, or use float64."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints could not be met: x is the least infeasible point found, and no small step "
+        "from it does better. Look for constraints or bounds that contradict each other, or start "
+        "elsewhere."
+    ),
+    Status.NONFINITE_CONSTRAINT: (
+        "A constraint or its gradient is not finite at x0. Look for a square root, norm or division "
+        "at zero, or start elsewhere."
     ),
 }

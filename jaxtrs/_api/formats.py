@@ -14,6 +14,7 @@ room to spare:
 
 Format 3 is for every model but plain L-BFGS. It is format 2 with a `StoredModel` in place of the
 memory. That holds the model as it is, so a change to a model's fields needs a migration here.
+A run with constraints has a `StoredConstrained` there, which holds their state as it is, too.
 """
 
 import sys
@@ -28,11 +29,11 @@ from jaxtrs._arrays import basis, vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._models.lbfgs.memory import Memory
 from jaxtrs._models.lbfgs.model import LBFGS
-from jaxtrs._models.model import Model
 from jaxtrs._status import Status
 from jaxtrs._step import trend
 from jaxtrs._step.acceptance import Acceptance
 from jaxtrs._step.averaging import Average
+from jaxtrs._step.constraints.state import Constraints
 from jaxtrs._step.leaps import Leaps
 from jaxtrs._step.points import Box, Point, nowhere
 from jaxtrs._step.probing.state import Probing, Stage
@@ -85,6 +86,15 @@ class StoredModel(NamedTuple):
     numbers: tuple[Array, ...]  # and in P
 
 
+class StoredConstrained(NamedTuple):
+    """`StoredModel`, for a run with constraints."""
+
+    model: Any
+    rows: tuple[Vector, Vector]
+    numbers: tuple[Array, ...]
+    constraints: Constraints
+
+
 class StoredProgress(NamedTuple):
     steps: Array
     first_step: Array
@@ -104,7 +114,7 @@ class StoredBox(NamedTuple):
 class StoredRun(NamedTuple):
     here: StoredPoint  # `Run.current`, with an infinite value if it has yet to be evaluated
     best: StoredPoint  # or the mean, whose value is then the last of `recent`
-    memory: StoredMemory | StoredModel
+    memory: StoredMemory | StoredModel | StoredConstrained
     scale: Vector
     g_norm: Array
     radius: Array
@@ -129,7 +139,7 @@ def store(run: Run) -> tuple[Array, StoredRun]:
         (probing.value, probing.error),
     )
     version, memory = _store_model(
-        model,
+        run,
         (vectors.select(probing.is_due, probing.offset, leaps.origin), probing.start),
         (leaps.origin_value, leaps.sounded_value, value),
     )
@@ -188,6 +198,7 @@ def load(version: Array, stored: StoredRun, settings: Settings, subproblem: str)
         ),
         trend=None if settings.ftol is None else policies.trend,
         probing=policies.probing,
+        constraints=getattr(stored.memory, "constraints", None),
     )
 
 
@@ -259,7 +270,7 @@ def load_model(
     version: Array, stored: StoredRun, subproblem: str = "mil", loose_boundary: bool = True
 ) -> Any:
     """The model alone. This also takes a batch."""
-    if isinstance(stored.memory, StoredModel):
+    if not isinstance(stored.memory, StoredMemory):
         return stored.memory.model
     memory = _without_spares(Memory(*stored.memory))
     prior_alpha = jnp.where((version == 1) | (memory.held > 0), 0, memory.anchor_z_norm)
@@ -268,16 +279,27 @@ def load_model(
 
 def model_options(stored: StoredRun) -> dict[str, Any]:
     """The options that chose the model."""
-    if isinstance(stored.memory, StoredModel):
-        return stored.memory.model.options
-    limit = jnp.shape(stored.memory.alphas)[-1:]
-    return {"hessian": "lbfgs", "memory": limit[0] if limit else "?"}
+    memory = stored.memory
+    if isinstance(memory, StoredModel):
+        return {**memory.model.options, "constraints": 0}
+    if isinstance(memory, StoredConstrained):
+        limit, count = _length(memory.model.memory.alphas), _length(memory.constraints.y)
+        return {"constraints": count, "hessian": "lbfgs", "memory": limit}
+    return {"hessian": "lbfgs", "memory": _length(memory.alphas), "constraints": 0}
+
+
+def _length(leaf: Any) -> int | str:
+    """Of its last axis. A tree that is mapped over may hold anything for a leaf."""
+    return (*jnp.shape(leaf)[-1:], "?")[0]
 
 
 def _store_model(
-    model: Model, rows: tuple[Vector, Vector], numbers: tuple[Array, ...]
-) -> tuple[int, StoredMemory | StoredModel]:
+    run: Run, rows: tuple[Vector, Vector], numbers: tuple[Array, ...]
+) -> tuple[int, Any]:
     """The version, and the model together with what the step has no other place for."""
+    model = run.model
+    if run.constraints is not None:
+        return MODEL_FORMAT, StoredConstrained(model, rows, numbers, run.constraints)
     if type(model) is not LBFGS:
         return MODEL_FORMAT, StoredModel(model, rows, numbers)
     memory = _with_spares(model.memory, rows, numbers)
@@ -309,8 +331,8 @@ def _with_spares(memory: Memory, rows: tuple[Vector, Vector], numbers: tuple[Arr
     return memory._replace(P=P, V=basis.write(memory.V, memory.slot(memory.limit), *rows))
 
 
-def _spares(stored: StoredMemory | StoredModel) -> tuple[tuple[Vector, Vector], Sequence[Array]]:
-    if isinstance(stored, StoredModel):
+def _spares(stored: Any) -> tuple[tuple[Vector, Vector], Sequence[Array]]:
+    if not isinstance(stored, StoredMemory):
         return stored.rows, stored.numbers
     memory = Memory(*stored)
     rows = basis.read(memory.V, memory.slot(memory.limit))

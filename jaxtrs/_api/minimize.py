@@ -1,11 +1,12 @@
 """The entry point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax.typing import ArrayLike
 
 from jaxtrs._api.callback import Iterate
+from jaxtrs._api.constraints import Constraint
 from jaxtrs._api.differentiation import with_derivatives
 from jaxtrs._api.layout import layout_of
 from jaxtrs._api.objective import trace_objective
@@ -24,6 +25,7 @@ def minimize(
     has_aux: bool = False,
     lower: Any = None,
     upper: Any = None,
+    constraints: Constraint | Sequence[Constraint] = (),
     subproblem: str = "mil",
     hessian: str = "lbfgs",
     memory: int = 10,
@@ -59,6 +61,8 @@ def minimize(
         has_aux: whether `fun` returns `(value, aux)`, or with `jac=True`, `((value, aux), grad)`.
         lower: lower bounds: a scalar, or a tree or tree prefix like `x0`. None or -inf is open.
         upper: upper bounds, likewise. No point outside the bounds is evaluated.
+        constraints: a `Constraint`, or a sequence of them. The start and the trial points need not
+            meet them. They may have 2,000 entries in all, and entries × n up to 100 million.
         subproblem: "mil", or the paper's dense rivals "dnr" and "diq", for n up to 16,384.
         hessian: the model of the curvature. "ss-lbfgs" is self-scaled L-BFGS: with `memory=100`,
             it needs far fewer evaluations on ill-conditioned fits and small networks. "ssbroyden"
@@ -66,8 +70,9 @@ def minimize(
         memory: LM, how many pairs of a step and a change of gradient to keep; at most 1,000.
         scale: each variable's typical size: a scalar, or a tree or tree prefix like `x0`. The
             solver finds the sizes by itself, so this matters only for the first steps.
-        gtol: if given, success means max |projected gradient| ≤ `gtol`. By default the run goes
-            on until no probe can lower `fun` by more than rounding error, in any units.
+        gtol: if given, success means max |projected gradient| ≤ `gtol`; with constraints, that of
+            the Lagrangian. By default the run goes on until no probe can lower `fun` by more than
+            rounding error, in any units.
         ftol: if given, the run also succeeds once `fun` has less than `ftol`·|fun| left to gain,
             as judged from the trend of its values and then tested by probes.
         maxiter: the limit on this call's trial steps, 10,000 by default. Each costs one
@@ -107,5 +112,6 @@ def minimize(
     layout = layout_of(x0)
     leaves = layout.select(x0, "x0")
     objective = trace_objective(fun, jac, has_aux, layout, leaves, args)
+    objective = objective.subject_to(constraints, leaves, args)
     task = make_task(objective, leaves, options, callback, progress, history, state)
     return with_derivatives(objective, options, task.start, search(task))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrs._api.constraints import TracedConstraints, as_sequence, trace_constraints
 from jaxtrs._api.layout import Layout
 from jaxtrs._api.options import check_value
 from jaxtrs._arrays.vectors import Vector
@@ -36,10 +37,14 @@ class Objective:
     # Taking the gradient uses up the custom derivative rules that x passes through. Where that
     # may matter, this is the same function with its rules intact, and with no gradient.
     original: Traced | None = None
+    constraints: TracedConstraints | None = None
 
     def __call__(self, x: Vector) -> Evaluation:
-        value, grad, *rest = self.traced(self.layout.cut(x))
-        return Evaluation(value.astype(self.layout.dtype), self.layout.join_gradient(grad), *rest)
+        value, grad, aux, jacobian = self.traced(self.layout.cut(x))
+        if self.constraints is not None:
+            jacobian = self.constraints.linearized(self.layout.cut(x))
+        value, grad = value.astype(self.layout.dtype), self.layout.join_gradient(grad)
+        return Evaluation(value, grad, aux, jacobian)
 
     def value(self, x: Vector) -> Array:
         return (self.original or self.traced).part(0)(self.layout.cut(x)).astype(self.layout.dtype)
@@ -52,11 +57,20 @@ class Objective:
 
     def for_search(self) -> "Objective":
         """Without what only the derivatives of the solution need."""
-        return dataclasses.replace(self, original=None)
+        constraints = self.constraints and dataclasses.replace(self.constraints, original=None)
+        return dataclasses.replace(self, original=None, constraints=constraints)
+
+    def subject_to(self, constraints: Any, x0: list[Array], args: Any) -> "Objective":
+        given = as_sequence(constraints)
+        traced = trace_constraints(given, self.layout, x0, as_tuple(args)) if given else None
+        return dataclasses.replace(self, constraints=traced)
 
     @property
     def programs(self) -> tuple[Program, ...]:
-        return tuple(traced.program for traced in (self.traced, self.original) if traced)
+        functions = [self.traced, self.original]
+        if self.constraints is not None:
+            functions += [self.constraints.linearized, self.constraints.original]
+        return tuple(traced.program for traced in functions if traced)
 
     @property
     def value_type(self) -> np.dtype:
@@ -102,13 +116,17 @@ def trace_objective(
         value, aux = value_and_aux(fun(data[0].fill(leaves), *data[1].merge()))
         return Outputs(value, [], aux)
 
-    data = layout, split(args if isinstance(args, tuple) else (args,), is_numeric)
+    data = layout, split(as_tuple(args), is_numeric)
     traced = trace(evaluate, data, x0)
     if not jac and any(map(is_traced, traced.numbers)):
         original = trace(without_gradient, data, x0)
         if has_custom_rules(original.program.jaxpr):
             return Objective(traced, layout, original)
     return Objective(traced, layout)
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
 
 
 def split_aux(aux: Any) -> Split:

@@ -21,9 +21,10 @@ from jaxtrs._models.lbfgs.model import SUBPROBLEMS
 from jaxtrs._models.model import Model
 from jaxtrs._status import Status
 from jaxtrs._step import start
+from jaxtrs._step.constraints.state import blank
 from jaxtrs._step.points import Box, clip
 from jaxtrs._step.run import Run
-from jaxtrs._step.settings import RULES, Rules, Settings, for_jacobians
+from jaxtrs._step.settings import RULES, Rules, Settings, for_constraints, for_jacobians
 from jaxtrs._subproblem.dense import check_size
 
 DEFAULT_MAXITER = 10_000
@@ -47,6 +48,7 @@ class Options:
     slack: Any = None
     hessian: str = dataclasses.field(default="lbfgs", metadata={"static": True})
     rows: int | None = dataclasses.field(default=None, metadata={"static": True})  # of J's factor
+    constraints: int = dataclasses.field(default=0, metadata={"static": True})  # their rows
 
     @property
     def is_noisy(self) -> bool:
@@ -55,11 +57,23 @@ class Options:
     @property
     def model_options(self) -> dict[str, Any]:
         """Those that a stored state must have been made with."""
-        return {"hessian": self.hessian, "memory": self.memory, "rows": self.rows}
+        return {
+            "hessian": self.hessian,
+            "memory": self.memory,
+            "rows": self.rows,
+            "constraints": self.constraints,
+        }
 
     def for_gauss_newton(self, rows: int) -> "Options":
         rules = for_jacobians(self.rules)
         return dataclasses.replace(self, hessian="gauss-newton", rows=rows, rules=rules)
+
+    def for_constraints(self, count: int) -> "Options":
+        if self.hessian != "lbfgs" or self.subproblem != "mil" or self.is_noisy:
+            raise ValueError(
+                "With constraints, hessian, subproblem and noise must be left as they are by default."
+            )
+        return dataclasses.replace(self, constraints=count, rules=for_constraints(self.rules))
 
     def empty_model(self, like: Vector, eps: float) -> Model:
         if self.rows is not None:
@@ -107,7 +121,10 @@ class Options:
             scale = vectors.multiply(scale, layout.spread_sizes(self.scale.merge(), "scale"))
             scale = vectors.each(lambda s: jnp.where((s > 0) & (s < jnp.inf), s, 1), scale)
         model = self.empty_model(x, settings.eps) if model is None else model
-        return start.blank(settings, clip(x, box), aux, box, scale, model)
+        run = start.blank(settings, clip(x, box), aux, box, scale, model)
+        return run._replace(
+            constraints=blank(run.here, self.constraints) if self.constraints else None
+        )
 
 
 def make_options(

@@ -26,7 +26,7 @@ from jaxtrs._solve.watching import History, Watchers
 from jaxtrs._step import start
 from jaxtrs._step.points import Point
 from jaxtrs._step.run import Run
-from jaxtrs._step.verdict import verdict
+from jaxtrs._step.verdict import verdict, with_constraints
 
 HISTORY_LIMIT = 10_000_000
 
@@ -46,7 +46,8 @@ class Task:
 
     @property
     def eps(self) -> float:
-        return coarsest_eps(self.objective.layout, self.objective.value_type)
+        eps = coarsest_eps(self.objective.layout, self.objective.value_type)
+        return max(eps, self.objective.constraints.eps if self.objective.constraints else 0)
 
     @property
     def start(self) -> list[Array] | None:
@@ -63,6 +64,8 @@ def make_task(
     history: Any,
     state: Any,
 ) -> Task:
+    if objective.constraints is not None:
+        options = options.for_constraints(objective.constraints.count)
     if history:
         check_static("maxiter", options.maxiter, "it sets the length of the history")
         if options.maxiter > HISTORY_LIMIT:
@@ -86,7 +89,7 @@ def make_task(
 def search(task: Task) -> Result:
     """The result, with no derivatives. They are attached to it, and never taken of the loop."""
     frozen = without_derivatives(dataclasses.replace(task, objective=task.objective.for_search()))
-    programs = task.objective.traced.program, task.callback and task.callback.program
+    programs = frozen.objective.programs, task.callback and task.callback.program
     with debug_checks_off():  # a healthy history holds NaN, and a healthy state inf
         result = compiled(minimize, (jax.tree.structure(frozen), programs))(frozen)
     if has_debug_checks() and not is_traced(result.status) and not result.success:
@@ -99,11 +102,18 @@ def minimize(task: Task) -> Result:
     layout = task.objective.layout
     # Given a constant x0, XLA works out the sums over it while compiling, which is very slow.
     task = dataclasses.replace(task, x0=materialized(task.x0))
-    in_turn = is_light(task.objective.traced.program.jaxpr, task.options.rows is not None)
+    has_jacobian = task.options.rows is not None or task.options.constraints > 0
+    in_turn = all(is_light(program.jaxpr, has_jacobian) for program in task.objective.programs)
     whole = one_kernel(_search, in_turn=in_turn)
     run, history, point, status = whole(task)
     state = State(*formats.store(run), layout, task.eps)
-    return make_result(state, layout, point, status, run.steps_this_call, history)
+    result = make_result(state, layout, point, status, run.steps_this_call, history)
+    if task.objective.constraints is None:
+        return result
+    _, y, violation, _ = with_constraints(run, status)
+    return dataclasses.replace(
+        result, _constraints=(task.objective.constraints.spread(0 - y), violation)
+    )
 
 
 def _search(task: Task) -> tuple[Run, History | None, Point, Array]:

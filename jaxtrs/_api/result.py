@@ -79,6 +79,8 @@ class Result:
     nit: Array
     history: History | None
     state: State
+    # The multipliers and the violation. With a default, so that older pickles open.
+    _constraints: tuple[Any, Array] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def x(self) -> Any:
@@ -89,6 +91,20 @@ class Result:
     def aux(self) -> Any:
         """The objective's second output at `x`, with `has_aux`."""
         return None if self._aux is None else self._aux.merge()
+
+    @property
+    def multipliers(self) -> tuple[Any, ...]:
+        """An entry for each `Constraint`, shaped like its output.
+
+        Each is the derivative of `fun` by the side that is active: positive at a lower side,
+        negative at an upper one, and zero where the constraint makes no difference.
+        """
+        return () if self._constraints is None else self._constraints[0]
+
+    @property
+    def violation(self) -> Array:
+        """The most by which a constraint is violated at `x`, in its own units. Zero without any."""
+        return jnp.zeros_like(self.fun) if self._constraints is None else self._constraints[1]
 
     @property
     def success(self) -> Array:
@@ -125,10 +141,14 @@ class Result:
             "success": _brief(self.success),
             "fun": _brief(self.fun),
             "x": self._brief_x(),
+            **({} if self._constraints is None else {"violation": _brief(self.violation)}),
             "nit": _brief(self.nit),
         }
-        indent = "\n" + " " * 9
-        return "\n".join(f"{name:>7}: " + text.replace("\n", indent) for name, text in rows.items())
+        width = max(map(len, rows))
+        indent = "\n" + " " * (width + 2)
+        return "\n".join(
+            f"{name:>{width}}: " + text.replace("\n", indent) for name, text in rows.items()
+        )
 
     def _explain(self, status: Status) -> str:
         return status.message

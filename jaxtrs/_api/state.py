@@ -87,7 +87,9 @@ class State:
 
     def __repr__(self) -> str:
         options = model_options(self._run).items()
-        shown = "".join(f", {name}={value!r}" for name, value in options if value != "lbfgs")
+        shown = "".join(
+            f", {name}={value!r}" for name, value in options if value not in ("lbfgs", 0)
+        )
         return f"State(unknowns={self._layout.size}{shown})"
 
     @property

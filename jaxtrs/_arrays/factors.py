@@ -3,6 +3,7 @@
 The smallest are factored by hand, since a call of LAPACK takes longer than all their arithmetic.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtrs._jax import lapack
 from jaxtrs._jax.kernels import one_kernel
 
 _MOST_ROWS_BY_HAND, _LONGEST_BY_HAND = 8, 2048
+_LARGEST_ELIMINATED = 32
 _MOST_SWEEPS = 30
 _RANK_MARGIN = 4
 
@@ -63,6 +65,24 @@ def solve_transposed(R: Array, b: Array) -> Array:
         return _put(v, entry, i), rest - entry * row
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(R)), substitute, (jnp.zeros_like(b), b))[0]
+
+
+def solver(matrix: Array) -> Callable[[Array], Array]:
+    """The function from b to A⁻¹b, for an A that is positive definite but for rounding."""
+    if len(matrix) > _LARGEST_ELIMINATED:
+        return partial(lapack.lu_solve, lapack.lu_factor(matrix))
+    return partial(one_kernel(_eliminate, in_turn=True), matrix)
+
+
+def _eliminate(matrix: Array, b: Array) -> Array:
+    """Gauss-Jordan elimination, in order."""
+
+    def clear(i: Array, M: Array) -> Array:
+        row = _take(M, i) / _take(_take(M, i), i)
+        return _put(M - jnp.outer(_take(M, i, axis=1), row), row, i)
+
+    M = jnp.concatenate([matrix, b[:, None]], axis=1)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(b)), clear, M)[:, -1]
 
 
 def _is_tiny(matrix: Array) -> bool:

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxtrs._jax.sharding import FULL, contract
 from jaxtrs._jax.sums import survey
@@ -31,6 +32,15 @@ def dtype(v: Vector) -> jnp.dtype:
 
 def zeros_like(v: Vector) -> Vector:
     return each(jnp.zeros_like, v)
+
+
+def flat(v: Vector) -> Array:
+    """The blocks end to end."""
+    return ravel_pytree(v)[0]
+
+
+def unflat(array: Array, like: Vector) -> Vector:
+    return ravel_pytree(like)[1](array)
 
 
 def irregular(like: Array) -> Array:

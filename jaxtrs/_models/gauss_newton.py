@@ -15,10 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxtrs._arrays import factors, vectors
-from jaxtrs._arrays.vectors import Vector, matmul
+from jaxtrs._arrays.vectors import Vector, flat, matmul
 from jaxtrs._jax.trees import static_field
 from jaxtrs._models.model import Lesson, Prediction
 from jaxtrs._subproblem import spectral
@@ -71,7 +70,7 @@ class GaussNewton:
         self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
     ) -> Prediction:
         singular_values, Vt, is_kept = self._spectrum(free)
-        u = jnp.where(is_kept, matmul(Vt, _flat(g)), 0)
+        u = jnp.where(is_kept, matmul(Vt, flat(g)), 0)
         v, reduction = spectral.solve(singular_values, u, radius, _RADIUS_TOLERANCE)
         step = self._vector(-matmul(v, Vt))
         # Exact zeros, so that a variable that nothing depends on stays where it is.
@@ -80,16 +79,16 @@ class GaussNewton:
         return Prediction(step, vectors.norm(v), reduction)
 
     def predict(self, g: Vector, step: Vector) -> Prediction:
-        image = matmul(self._in_use(), _flat(vectors.multiply(self.scale, step)))
+        image = matmul(self._in_use(), flat(vectors.multiply(self.scale, step)))
         return Prediction(step, vectors.norm(step), -vectors.dot(g, step) - jnp.sum(image**2) / 2)
 
     def times(self, v: Vector) -> Vector:
-        product = _times_square(self._in_use(), _flat(vectors.multiply(self.scale, v)))
+        product = _times_square(self._in_use(), flat(vectors.multiply(self.scale, v)))
         return vectors.multiply(self.scale, self._vector(product))
 
     def inverse_times(self, v: Vector) -> Vector:
         singular_values, Vt, is_kept = self._spectrum(None)
-        u = jnp.where(is_kept, matmul(Vt, _flat(v)) / singular_values**2, 0)
+        u = jnp.where(is_kept, matmul(Vt, flat(v)) / singular_values**2, 0)
         return self._vector(matmul(u, Vt))
 
     def learn(self, lesson: Lesson) -> Self:
@@ -137,10 +136,10 @@ class GaussNewton:
     def gain_left(self, grad: Vector, free: Vector | None, value: Array) -> Array:
         if self.rival is None:
             return value
-        R, grad = self.factor, _flat(grad)
+        R, grad = self.factor, flat(grad)
         if free is not None:
-            R = factors.triangle(jnp.where(_flat(free)[None], R, 0).T)
-            grad = jnp.where(_flat(free), grad, 0)
+            R = factors.triangle(jnp.where(flat(free)[None], R, 0).T)
+            grad = jnp.where(flat(free), grad, 0)
         return jnp.sum(factors.solve_transposed(R, grad) ** 2) / 2
 
     def _in_use(self) -> Array:
@@ -150,14 +149,14 @@ class GaussNewton:
 
     def _spectrum(self, free: Vector | None) -> tuple[Array, Array, Array]:
         """σ and Vᵀ in scaled variables, and which σ count. The others are set to one."""
-        scale = _flat(self.scale if free is None else vectors.mask(free, self.scale))
+        scale = flat(self.scale if free is None else vectors.mask(free, self.scale))
         singular_values, Vt = factors.spectrum(self._in_use() * scale[None])
         is_kept = factors.is_significant(singular_values, self.eps)
         return jnp.where(is_kept, singular_values, 1), Vt, is_kept
 
     def _next_rival(self, rival: Rival, lesson: Lesson) -> Rival:
-        scale = _flat(lesson.scale)
-        s, z = scale * _flat(lesson.s), _flat(lesson.z) / scale
+        scale = flat(lesson.scale)
+        s, z = scale * flat(lesson.s), flat(lesson.z) / scale
         own, rivals = (
             vectors.norm(jnp.where(s == 0, 0, scale * (z - _times_square(factor, s))))
             for factor in (self.factor, rival.factor)
@@ -176,8 +175,8 @@ class GaussNewton:
     def _lengths_of(self, factor: Array) -> Vector:
         return self._vector(factors.norms(factor, axis=0))
 
-    def _vector(self, flat: Array) -> Vector:
-        return ravel_pytree(self.scale)[1](flat)
+    def _vector(self, array: Array) -> Vector:
+        return vectors.unflat(array, self.scale)
 
 
 def _bfgs(factor: Array, s: Array, z: Array) -> Array:
@@ -189,7 +188,3 @@ def _bfgs(factor: Array, s: Array, z: Array) -> Array:
 
 def _times_square(factor: Array, v: Array) -> Array:
     return matmul(matmul(factor, v), factor)
-
-
-def _flat(v: Vector) -> Array:
-    return ravel_pytree(v)[0]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 from jax import Array
 
 from jaxtrs._arrays.vectors import Vector
+from jaxtrs._subproblem.compact import Compact
 
 
 class Prediction(NamedTuple):
@@ -34,7 +35,7 @@ class Lesson(NamedTuple):
     is_own_step: Array  # false if s is a probe, which the notes are not about
     share_gained: Array  # the drop in f, over |f|
     scale: Vector  # the unit of each variable
-    jacobian: Any  # of the residuals or constraints at the point evaluated, if there are any
+    jacobian: Any  # of the residuals at the point evaluated, if there are any
 
 
 class Model(Protocol):
@@ -97,6 +98,14 @@ class Model(Protocol):
 
         It is conjugate to the steps learnt. An audit probes along it, up to `capacity` times.
         """
+
+
+@runtime_checkable
+class CompactModel(Protocol):
+    """What a `Model` offers besides, if it can be used with constraints."""
+
+    def compact(self, power) -> Compact:
+        """H, over the blocks of a vector laid end to end."""
 
 
 @runtime_checkable

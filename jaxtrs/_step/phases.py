@@ -20,6 +20,7 @@ from jaxtrs._step import (
     trend,
     verdict,
 )
+from jaxtrs._step.constraints.wrapper import step_on_merit
 from jaxtrs._step.measuring import measure
 from jaxtrs._step.noise_floor import step_or_average
 from jaxtrs._step.points import Evaluation, projected
@@ -36,6 +37,8 @@ __all__ = ["conclude", "propose"]
 def conclude(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> tuple[Run, Report]:
     """The run after the trial has been evaluated. A run that has ended stays as it is."""
     step = _step if run.average is None else partial(step_or_average, _step)
+    if run.constraints is not None:
+        step = partial(step_on_merit, step)
     new, report = step(settings, run, trial, seen)
     return new._replace(status=verdict.status(settings, new)), report
 
@@ -97,7 +100,8 @@ def _learn(
     is_useful = learning.is_worth_learning(settings, outcome, is_accepted)
     is_useful &= ~radius.is_far_too_short(settings, old.model.is_informed, old.here, outcome)
     is_rebuilding = trial.is_for(Purpose.PROBE) & old.probing.is_at(Stage.CURVATURE)
-    z = learning.over_moving(vectors.subtract(seen.grad, old.here.grad), trial, old.box)
+    z = vectors.subtract(seen.grad, old.here.grad) if seen.change is None else seen.change
+    z = learning.over_moving(z, trial, old.box)
     g = projected(old.here.x, old.here.grad, old.box)
     lesson = Lesson(
         s=trial.prediction.step,

@@ -15,7 +15,8 @@ class Evaluation(NamedTuple):
     value: Array
     grad: Vector
     aux: Any = None
-    jacobian: Any = None  # passed on to the model: see `Lesson`
+    jacobian: Any = None  # the residuals' factor, or the constraints' `Rows`
+    change: Vector | None = None  # of the gradient, if the model is to learn another than its own
 
 
 class Point(NamedTuple):

@@ -10,6 +10,7 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.control import when
 from jaxtrs._models.model import Model
 from jaxtrs._step import averaging, inside_bounds, leaps
+from jaxtrs._step.constraints import plan as constrained
 from jaxtrs._step.points import clip
 from jaxtrs._step.probing.state import Stage
 from jaxtrs._step.run import Run
@@ -19,11 +20,13 @@ from jaxtrs._step.trial import Purpose, Share, Trial
 
 def propose(settings: Settings, run: Run) -> Trial:
     """Usually the minimum of the model, within the radius and the bounds."""
-    x, prediction = _model_step(run)
+    (x, prediction), plan = (
+        (_model_step(run), None) if run.constraints is None else constrained.step(settings, run)
+    )
     if prediction.notes is None:
         # Near the end, x rounds off much of a step. Notes would hold only for the whole of it.
         prediction = prediction._replace(step=_step_to(run, x))
-    trial = Trial(_purpose(settings, run), x, prediction)
+    trial = Trial(_purpose(settings, run), x, prediction, plan=plan)
     x = vectors.select(trial.is_for(Purpose.STEP), x, run.here.x)
     if settings.rules.leaps:
         is_on_drift = trial.is_for(Purpose.SOUNDING, Purpose.LEAP)

@@ -14,6 +14,7 @@ from jaxtrs._models.model import Model
 from jaxtrs._status import Status
 from jaxtrs._step.acceptance import Acceptance
 from jaxtrs._step.averaging import Average
+from jaxtrs._step.constraints.state import Constraints
 from jaxtrs._step.leaps import Leaps
 from jaxtrs._step.points import Box, Point, projected
 from jaxtrs._step.probing.state import Probing
@@ -40,6 +41,7 @@ class Run(NamedTuple):
     progress: Progress
     trend: Trend | None  # None without `ftol`
     probing: Probing
+    constraints: Constraints | None = None
 
     @property
     def is_live(self) -> Array:

@@ -41,6 +41,11 @@ def for_jacobians(rules: Rules) -> Rules:
     )
 
 
+def for_constraints(rules: Rules) -> Rules:
+    """The merit function changes at every step, and its pairs are damped in their own way."""
+    return dataclasses.replace(rules, nonmonotone=False, damping=False, leaps=False)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Settings:

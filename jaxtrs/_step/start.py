@@ -22,6 +22,8 @@ from jaxtrs._step import (
     trend,
     verdict,
 )
+from jaxtrs._step.constraints import feasibility, wrapper
+from jaxtrs._step.constraints import state as constraints
 from jaxtrs._step.points import Box, Evaluation, Point, make_point, unevaluated
 from jaxtrs._step.probing import state as probing
 from jaxtrs._step.run import Run
@@ -48,6 +50,10 @@ def restart(settings: Settings, here: Point, run: Run, jacobian: Any = None) -> 
     """Move to an evaluated point, perhaps of another objective. The model and scale are kept."""
     fresh = _knowing_only(settings, here, run.box, run.scale)
     run = run._replace(is_evaluated=jnp.bool_(True), **fresh)
+    if run.constraints is not None:
+        state = constraints.begin(here, jacobian, jacobian.usable(run.constraints.y))
+        run = wrapper.arrive(settings, here, state, run)
+        return run._replace(radius=wrapper.first_radius(settings, run))
     if isinstance(run.model, JacobianModel):
         return from_jacobian.begin(settings, run._replace(model=run.model.with_jacobian(jacobian)))
     model = run.model.with_gradient(run.g)
@@ -67,6 +73,7 @@ def adapt(run: Run, box: Box | None, aux: Any) -> Run:
         is_evaluated=jnp.bool_(False),
         acceptance=acceptance.begin(here),
         average=run.average and averaging.begin(here),
+        constraints=run.constraints and constraints.begin(here, *run.constraints[:2]),
     )
 
 
@@ -77,6 +84,8 @@ def resume(settings: Settings, here: Point, run: Run, jacobian: Any = None) -> R
         is_same &= ~run.average.is_active | (settings.noise > 0)
         checked = run.average.checked._replace(aux=here.aux)
         run = run._replace(average=run.average._replace(checked=checked))
+    if run.constraints is not None:
+        is_same &= feasibility.is_same(settings, run, jacobian)
     run = run._replace(
         here=run.here._replace(aux=here.aux),
         first_step=run.steps,

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._models.model import Prediction
+from jaxtrs._step.constraints.state import Plan
 from jaxtrs._step.points import Point
 
 
@@ -35,6 +36,7 @@ class Trial(NamedTuple):
     x: Vector
     prediction: Prediction  # of the step to a probe; else of the model's step, wherever x is
     share: Share | None = None  # only if the run may average
+    plan: Plan | None = None  # only if it has constraints
 
     def is_for(self, *purposes: Purpose) -> Array:
         found = self.purpose == int(purposes[0])

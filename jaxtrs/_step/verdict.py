@@ -8,6 +8,8 @@ from jaxtrs._models.model import JacobianModel
 from jaxtrs._status import Status
 from jaxtrs._step import acceptance, from_jacobian
 from jaxtrs._step.choices import first_of
+from jaxtrs._step.constraints import feasibility
+from jaxtrs._step.constraints.state import Fallback, Rows
 from jaxtrs._step.points import Box, Point
 from jaxtrs._step.probing.state import Stage
 from jaxtrs._step.run import Run
@@ -31,12 +33,15 @@ def status(settings: Settings, run: Run) -> Array:
     here, largest = run.current, float(jnp.finfo(run.radius.dtype).max)
     is_met = _is_exact(run) if settings.gtol is None else here.steepness <= settings.gtol
     is_over = run.probing.is_at(Stage.NO_GAIN, Stage.PLATEAU)
+    if run.constraints is not None:
+        is_met &= feasibility.is_met(settings, run)
     if run.average is not None:
         is_over |= run.average.is_exhausted
     return first_of(
         (~run.is_live, run.status),
         # Only a start can be so: any other point like this is rejected.
         (~jnp.isfinite(here.value), Status.NONFINITE_VALUE),
+        *([] if run.constraints is None else _faults_of(run.constraints.rows)),
         (~jnp.isfinite(here.steepness), Status.NONFINITE_GRADIENT),
         (is_met, Status.CONVERGED),
         (here.value < -(largest**_LOWEST_POWER), Status.UNBOUNDED),
@@ -56,15 +61,42 @@ def verdict(settings: Settings, run: Run) -> tuple[Point, Array]:
     final = first_of(
         (is_blind, Status.UNDERFLOW),
         (run.status != Status.STALLED, run.status),
+        *([] if run.constraints is None else _if_unmet(settings, run)),
         (run.average is not None and run.average.is_exhausted, Status.NOISE_FLOOR),
         (run.probing.is_at(Stage.PLATEAU), Status.PLATEAU),
         (run.probing.is_stationary, Status.CONVERGED if is_enough else Status.PRECISION_LIMIT),
         (vectors.max_abs(run.here.x) > farthest, Status.UNBOUNDED),
         otherwise=Status.STALLED,
     )
+    if run.constraints is not None:
+        return with_constraints(run, final).point, final
     is_settled = (final == Status.CONVERGED) | (final == Status.PRECISION_LIMIT)
     lowest = acceptance.lowest_point(settings, run.acceptance, run.current)
     return vectors.select(is_settled, run.current, lowest), final
+
+
+def with_constraints(run: Run, final: Array) -> Fallback:
+    """The point that a run with constraints returns. Only one that got stuck looks back."""
+    state = run.constraints
+    assert state is not None
+    here = Fallback(run.here, state.y, state.rows.violation, state.fallback.is_feasible)
+    is_stuck = (final == Status.INFEASIBLE) | (final == Status.STALLED)
+    return vectors.select(is_stuck, state.fallback, here)
+
+
+def _faults_of(rows: Rows) -> list[tuple[Array, Status]]:
+    is_finite = jnp.all(jnp.isfinite(rows.values)) & jnp.all(jnp.isfinite(rows.J))
+    return [
+        (~Box(rows.lower, rows.upper).is_valid, Status.INVALID_BOUNDS),
+        (~is_finite, Status.NONFINITE_CONSTRAINT),
+    ]
+
+
+def _if_unmet(settings: Settings, run: Run) -> list[tuple[Array, Status]]:
+    assert run.constraints is not None
+    is_unmet = ~feasibility.is_met(settings, run)
+    was_feasible = run.constraints.fallback.is_feasible
+    return [(is_unmet & was_feasible, Status.STALLED), (is_unmet, Status.INFEASIBLE)]
 
 
 def _is_exact(run: Run) -> Array:

@@ -18,6 +18,7 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector, matmul
 from jaxtrs._models.lbfgs.memory import Memory, combine, gram, project
 from jaxtrs._subproblem import mil, small_system
+from jaxtrs._subproblem.compact import Compact
 from jaxtrs._subproblem.secular import Solution
 
 
@@ -101,12 +102,21 @@ def columns(memory: Memory) -> Vector:
     return vectors.each(in_order, memory.V)
 
 
-def dense(memory: Memory) -> Array:
-    """H as an n × n matrix, over the blocks of a vector laid end to end (Algorithm 1)."""
+def compact(memory: Memory, power=0) -> Compact:
     blocks = jax.tree.leaves(columns(memory))
     Vt = jnp.concatenate([block.reshape(2 * memory.limit, -1) for block in blocks], axis=1)
-    correction = matmul(Vt.T, jnp.linalg.solve(W_inverse(memory), Vt))
-    return memory.alpha * (jnp.eye(Vt.shape[1], dtype=Vt.dtype) - correction)
+    c = jnp.where(memory.held > 0, memory.P[0, -1, 1, -1], 1) ** (2 * power)
+    Wi = W_inverse(memory)
+    k = memory.limit
+    Wi = Wi.at[k:, k:].multiply(c)
+    return Compact(memory.alpha * c, Vt, Wi)
+
+
+def dense(memory: Memory) -> Array:
+    """H as an n × n matrix, over the blocks of a vector laid end to end (Algorithm 1)."""
+    alpha, Vt, middle = compact(memory)
+    correction = matmul(Vt.T, jnp.linalg.solve(middle, Vt))
+    return alpha * (jnp.eye(Vt.shape[1], dtype=Vt.dtype) - correction)
 
 
 def _solve_by_blocks(memory: Memory, E: Array | int, u: Array) -> Array:

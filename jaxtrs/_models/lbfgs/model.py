@@ -17,6 +17,7 @@ from jaxtrs._models.lbfgs import memory as pairs
 from jaxtrs._models.lbfgs.memory import Memory
 from jaxtrs._models.model import Lesson, Prediction
 from jaxtrs._subproblem import dense
+from jaxtrs._subproblem.compact import Compact
 from jaxtrs._subproblem.secular import default_tolerance
 
 SUBPROBLEMS = ("mil", "dnr", "diq")
@@ -142,6 +143,9 @@ class LBFGS:
 
     def unexplained(self, g: Vector) -> Vector:
         return hessian.unexplained(self.memory, g)
+
+    def compact(self, power) -> Compact:
+        return hessian.compact(self.memory, power)
 
     def _minimize_dense(
         self, g: Vector, radius: Array, free: Vector | None, tol: float

@@ -1,0 +1,1 @@
+"""The constraints benchmark: CUTEst problems solved, compile time, and growth with size."""

@@ -1,0 +1,86 @@
+"""What a run with constraints carries. Its arrays are flat, and in the user's units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrs._arrays import vectors
+from jaxtrs._step.points import Point
+
+FIRST_SOFTNESS = 1e-3
+
+
+class Rows(NamedTuple):
+    """The m constraints, lower ≤ c(x) ≤ upper, at one point."""
+
+    values: Array
+    lower: Array
+    upper: Array
+    J: Array  # (m, n)
+
+    @property
+    def violations(self) -> Array:
+        return abs(self.values - jnp.clip(self.values, self.lower, self.upper))
+
+    @property
+    def violation(self) -> Array:
+        return vectors.max_abs(self.violations)
+
+    def usable(self, y: Array) -> Array:
+        """Multipliers from another problem, without those whose side is open in this one."""
+        return jnp.where(jnp.isfinite(self.gaps(y)), y, 0)
+
+    def gaps(self, y: Array, values: Array | None = None) -> Array:
+        """How far each is from the side that its multiplier belongs to, or else from its range."""
+        values = self.values if values is None else values
+        inside = jnp.clip(values, self.lower, self.upper)
+        return values - jnp.where(y > 0, self.upper, jnp.where(y < 0, self.lower, inside))
+
+
+class Prices(NamedTuple):
+    """The numbers that define the merit function for one trial."""
+
+    y: Array  # the multipliers
+    penalties: Array  # ρ
+    leftover: Array  # t, the gap that the subproblem could not close
+
+
+class Plan(NamedTuple):
+    """What the subproblem hands on to the rest of the step."""
+
+    prices: Prices
+    Hs: Array  # in scaled variables
+    softness: Array  # for the next step
+
+
+class Fallback(NamedTuple):
+    """The point that has come nearest to being feasible, or of the feasible ones, the lowest."""
+
+    point: Point
+    y: Array
+    violation: Array
+    is_feasible: Array
+
+
+class Constraints(NamedTuple):
+    rows: Rows  # at the current point
+    y: Array  # of the Lagrangian f + yᵀc: positive at an upper side, and negative at a lower one
+    leftover: Array  # as in the last `Prices`
+    softness: Array  # how readily the subproblem leaves a gap: see `plan`
+    slopes: Array  # the largest |∂f/∂xⱼ| so far
+    fallback: Fallback
+
+
+def blank(here: Point, count: int) -> Constraints:
+    """For a start that has yet to be evaluated."""
+    dtype, n = here.value.dtype, vectors.size(here.x)
+    zeros = jnp.zeros(count, dtype)
+    return begin(here, Rows(zeros, zeros, zeros, jnp.zeros((count, n), dtype)), zeros)
+
+
+def begin(here: Point, rows: Rows, y: Array) -> Constraints:
+    one = jnp.ones_like(here.value)
+    fallback = Fallback(here, y, jnp.inf * one, jnp.bool_(False))
+    slopes = abs(vectors.flat(here.grad))
+    return Constraints(rows, y, jnp.zeros_like(y), FIRST_SOFTNESS * one, slopes, fallback)
