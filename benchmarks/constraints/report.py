@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from benchmarks.constraints.problems import BUDGET
 from benchmarks.saved import Run
 
 Runs = dict[str, dict[str, Run]]  # by solver, then by problem
@@ -17,18 +16,15 @@ def is_answer(runs: Runs, solver: str, name: str) -> bool:
 
 
 def table(runs: Runs) -> str:
-    def is_solved(solver: str, name: str) -> bool:
-        return is_answer(runs, solver, name) and (runs[solver][name]["evaluations"] or 0) <= BUDGET
-
     lines = ["| Solver | Solved | False successes | Evaluations over SLSQP's |", "|---" * 4 + "|"]
     notes = []
     for solver, own in runs.items():
-        unsolved = [name for name in own if not is_solved(solver, name)]
+        unsolved = [name for name in own if not is_answer(runs, solver, name)]
         false = [name for name in own if own[name]["success"] and not is_answer(runs, solver, name)]
         ratios = [
             run["evaluations"] / runs["SLSQP"][name]["evaluations"]
             for name, run in own.items()
-            if run["evaluations"] and is_solved(solver, name) and is_solved("SLSQP", name)
+            if run["evaluations"] and is_answer(runs, solver, name) and is_answer(runs, "SLSQP", name)
         ]
         cost = f"{np.exp(np.mean(np.log(ratios))):.2f}" if ratios else "-"
         lines.append(

@@ -82,7 +82,7 @@ def _ipopt(problem: Problem) -> Answer:
         *(tuple(np.indices((m, n)).reshape(2, -1)), (np.array([], int), np.array([], int))),
         lambda x: float(at(0, x)),
         *(partial(fill, part) for part in (1, 2, 3)),
-        ipopt_options={**options, "sb": "yes"},
+        ipopt_options={**options, "sb": "yes", "bound_relax_factor": 0.0},
     )
     x, _, status = solver.solve(problem.x0.copy())
     return Answer(x, len(at.seen), status in (0, 1))

@@ -38,10 +38,12 @@ def ratio(settings: Settings, outcome: Outcome) -> Array:
 
 
 def is_far_too_short(
-    settings: Settings, is_informed: Array, here: Point, outcome: Outcome
+    settings: Settings, radius: Array, here: Point, outcome: Outcome, is_informed: Array
 ) -> Array:
     """Whether a first step has done no more than show that the radius must be much larger."""
-    is_short = _room_to_grow(here, outcome) > _FAR_TOO_SHORT
+    room = _room_to_grow(here, outcome)
+    # Bounds or constraints may have kept the step so short that the radius would not even grow.
+    is_short = (room > _FAR_TOO_SHORT) & (room * outcome.length > _GROWTH * radius)
     return settings.rules.fitted_radius & ~is_informed & is_short & (outcome.credit > 0)
 
 
@@ -52,7 +54,7 @@ def resize(
     is_fitted, length = settings.rules.fitted_radius, outcome.length
     poor, good = _DEFAULT_RATIOS if is_fitted else _PAPER_RATIOS
     shrink = _fitted_shrink(outcome, is_informed) if is_fitted else _PAPER_SHRINK
-    rho, is_short = ratio(settings, outcome), is_far_too_short(settings, is_informed, here, outcome)
+    rho, is_short = ratio(settings, outcome), is_far_too_short(settings, radius, here, outcome, is_informed)
     growth = jnp.where(is_short, _room_to_grow(here, outcome), _GROWTH)
     larger = jnp.where((rho > good) | is_short, jnp.maximum(radius, growth * length), radius)
     smaller = jnp.maximum(shrink * jnp.fmin(length, radius), jnp.finfo(radius.dtype).tiny)

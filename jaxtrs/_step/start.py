@@ -22,7 +22,7 @@ from jaxtrs._step import (
     trend,
     verdict,
 )
-from jaxtrs._step.constraints import feasibility, wrapper
+from jaxtrs._step.constraints import feasibility, opening, wrapper
 from jaxtrs._step.constraints import state as constraints
 from jaxtrs._step.points import Box, Evaluation, Point, make_point, unevaluated
 from jaxtrs._step.probing import state as probing
@@ -52,8 +52,7 @@ def restart(settings: Settings, here: Point, run: Run, jacobian: Any = None) -> 
     run = run._replace(is_evaluated=jnp.bool_(True), **fresh)
     if run.constraints is not None:
         state = constraints.begin(here, jacobian, jacobian.usable(run.constraints.y))
-        run = wrapper.arrive(settings, here, state, run)
-        return run._replace(radius=wrapper.first_radius(settings, run))
+        return opening.begin(settings, wrapper.arrive(settings, here, state, run))
     if isinstance(run.model, JacobianModel):
         return from_jacobian.begin(settings, run._replace(model=run.model.with_jacobian(jacobian)))
     model = run.model.with_gradient(run.g)

@@ -7,7 +7,7 @@ that. A variable that has gone to zero keeps a little of the size that it had on
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs._arrays.vectors import flat, matmul
+from jaxtrs._arrays.vectors import Vector, flat, matmul
 from jaxtrs._step.constraints import merit
 from jaxtrs._step.constraints.state import Rows
 from jaxtrs._step.points import projected
@@ -22,8 +22,15 @@ def breadths(rows: Rows, x: Array) -> Array:
     return matmul(abs(rows.J), abs(x)) + abs(rows.values)
 
 
-def is_feasible(settings: Settings, run: Run, rows: Rows, x: Array) -> Array:
-    return jnp.all(rows.violations <= _errors(settings, run, rows, x)[1])
+def forces(run: Run) -> Array:
+    """For each variable, the sizes of all the terms of the Lagrangian's gradient, summed."""
+    assert run.constraints is not None
+    return abs(flat(run.here.grad)) + matmul(abs(run.constraints.y), abs(run.constraints.rows.J))
+
+
+def are_closed(settings: Settings, run: Run, rows: Rows, x: Vector, gaps: Array) -> Array:
+    """Whether these gaps, of the constraints at x, may be rounding error."""
+    return jnp.all(abs(gaps) <= _errors(settings, run, rows, flat(x))[1])
 
 
 def is_met(settings: Settings, run: Run) -> Array:
@@ -45,12 +52,11 @@ def is_balanced(settings: Settings, run: Run) -> Array:
     """
     state, here = run.constraints, run.here
     assert state is not None
-    forces = abs(flat(here.grad)) + matmul(abs(state.y), abs(state.rows.J))
     net = flat(projected(here.x, merit.gradient(here.grad, state.rows, state.y), run.box))
     strict, _ = _errors(settings, run, state.rows, flat(here.x))
     is_tight = jnp.all(abs(state.rows.gaps(state.y)) <= strict)
-    is_level = jnp.all(abs(net) <= _MARGIN * resolution(settings.eps) * forces)
-    return is_tight & is_level & jnp.any(state.y != 0)
+    is_level = jnp.all(abs(net) <= _MARGIN * resolution(settings.eps) * forces(run))
+    return is_tight & ((is_level & jnp.any(state.y != 0)) | jnp.all(state.slopes == 0))
 
 
 def is_same(settings: Settings, run: Run, rows: Rows) -> Array:

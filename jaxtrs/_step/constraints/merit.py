@@ -39,4 +39,5 @@ def _distances(prices: Prices, rows: Rows, change: Array | float) -> Array:
     y, penalties, leftover = prices
     # The sides are taken off first, so that a small change is not lost to rounding.
     least, most = ((rows.values - side) - leftover + change for side in (rows.upper, rows.lower))
-    return jnp.clip(jnp.where(penalties > 0, -y / penalties, 0), least, most)
+    plain = jnp.where(y > 0, least, jnp.where(y < 0, most, 0))
+    return jnp.where(penalties > 0, jnp.clip(-y / penalties, least, most), plain)

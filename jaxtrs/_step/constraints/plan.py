@@ -102,4 +102,4 @@ def _next_softness(
     before, after = (vectors.norm(v / lengths) for v in (state.rows.violations, leftover))
     is_too_soft = (share == 1) & (after > _MUCH_LEFT * before)
     factor = jnp.where(is_too_soft, 0.1, jnp.where(share < _FAR_TOO_LONG, 10, 1))
-    return jnp.clip(factor * state.softness, settings.eps**0.5, _SOFTEST)
+    return jnp.clip(factor * state.softness, settings.eps**0.75, _SOFTEST)

@@ -27,6 +27,11 @@ class Rows(NamedTuple):
     def violation(self) -> Array:
         return vectors.max_abs(self.violations)
 
+    @property
+    def room(self) -> Array:
+        """The distance to the nearer side, from within or without."""
+        return jnp.minimum(abs(self.values - self.lower), abs(self.values - self.upper))
+
     def usable(self, y: Array) -> Array:
         """Multipliers from another problem, without those whose side is open in this one."""
         return jnp.where(jnp.isfinite(self.gaps(y)), y, 0)

@@ -5,13 +5,15 @@ step, whose prices are new each time, and back again after it.
 """
 
 import dataclasses
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector, flat, matmul, reciprocal
-from jaxtrs._step.constraints import feasibility, merit
+from jaxtrs._jax.control import when
+from jaxtrs._step.constraints import feasibility, merit, opening, probes
 from jaxtrs._step.constraints.state import Constraints, Fallback, Plan, Prices
 from jaxtrs._step.noise_floor import Step
 from jaxtrs._step.points import Evaluation, Point, make_point, nowhere
@@ -21,55 +23,58 @@ from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Purpose, Report, Trial
 
-_LEAST_CURVATURE = 0.2  # Powell's: the share of the model's that a pair is given
-_PROBE = 1.0
-_FIRST = 10.0
+_LEAST_CURVATURE = 0.1  # the share of the model's that a pair is given
 
 
 def step_on_merit(
     step: Step, settings: Settings, old: Run, trial: Trial, seen: Evaluation
 ) -> tuple[Run, Report]:
-    state, plan, rows = old.constraints, trial.plan, seen.jacobian
+    state, plan = old.constraints, trial.plan
     assert state is not None and plan is not None
     is_step = trial.is_for(Purpose.STEP)
-    prices = vectors.select(is_step, plan.prices, _prices_of_probes(old, state))
-    # With this added, the size of φ tells of its rounding error, even if f is zero by chance.
-    offset = jnp.sum(abs(prices.y) * feasibility.breadths(state.rows, flat(old.here.x)))
-    offset = jnp.where(old.here.value < 0, -offset, offset)
-    before = merit.priced(prices, state.rows, Evaluation(*old.here[1:4]), offset)
-    after = merit.priced(prices, rows, seen, offset)
-    is_feasible = feasibility.is_feasible(settings, old, rows, flat(trial.x))
-    after = after._replace(
-        value=_no_gain_outside(old, trial, is_feasible, before.value, after.value),
-        change=vectors.select(
-            is_step,
-            _lagrangian_change(old, trial, plan, seen),
-            vectors.subtract(after.grad, before.grad),
-        ),
-    )
-    after = vectors.select(
-        trial.is_for(Purpose.START), seen._replace(jacobian=None, change=after.change), after
-    )
-    if settings.ftol is not None:
-        share = jnp.fmin(abs(old.here.value / before.value), 1)
-        settings = dataclasses.replace(settings, ftol=share * settings.ftol)
+    unpenalised = Prices(state.y, jnp.zeros_like(state.y), state.leftover)
+    prices = vectors.select(is_step, plan.prices, unpenalised)
+    before, after = _on_merit(settings, old, trial, prices, seen)
     priced = _moved_to(old, make_point(old.here.x, before, old.box))
-    run, report = step(settings, priced, trial, after)
+    run, report = step(_with_ftol_of_f(settings, old.here, priced.here), priced, trial, after)
 
-    has_moved = report.is_accepted
+    slopes = jnp.where(trial.is_for(Purpose.START, Purpose.STEP), abs(flat(seen.grad)), 0)
     state = state._replace(
-        rows=vectors.select(has_moved, rows, state.rows),
+        rows=vectors.select(report.is_accepted, seen.jacobian, state.rows),
         y=prices.y,
         leftover=prices.leftover,
         softness=jnp.where(is_step, plan.softness, state.softness),
+        slopes=jnp.fmax(state.slopes, jnp.where(slopes < jnp.inf, slopes, 0)),
     )
-    here = vectors.select(has_moved, Point(trial.x, *seen[:3], old.here.steepness), old.here)
+    there = Point(trial.x, seen.value, seen.grad, seen.aux, old.here.steepness)
+    here = vectors.select(report.is_accepted, there, old.here)
     run = arrive(settings, here, state, _moved_to(run, here))
-    run = run._replace(
-        radius=jnp.where(trial.is_for(Purpose.START), first_radius(settings, run), run.radius)
-    )
+    run = when(trial.is_for(Purpose.START), partial(opening.begin, settings), run)
     is_solved = is_step & (settings.gtol is None) & feasibility.is_balanced(settings, run)
     return sequence.settle(settings, is_solved, jnp.bool_(False), run), report
+
+
+def _on_merit(
+    settings: Settings, run: Run, trial: Trial, prices: Prices, seen: Evaluation
+) -> tuple[Evaluation, Evaluation]:
+    """The merit function at the current point, and at the trial point."""
+    assert run.constraints is not None
+    here, rows = run.here, run.constraints.rows
+    # With this added, the size of φ tells of its rounding error, even if f is zero by chance.
+    offset = jnp.sum(abs(prices.y) * feasibility.breadths(rows, flat(here.x)))
+    offset = jnp.where(here.value < 0, -offset, offset)
+    before = merit.priced(prices, rows, Evaluation(here.value, here.grad, here.aux), offset)
+    after = merit.priced(prices, seen.jacobian, seen, offset)
+    after = after._replace(change=_lagrangian_change(run, trial, seen))
+    as_probe = partial(probes.shown, settings, run, trial, seen.jacobian, before)
+    return before, when(trial.is_for(Purpose.PROBE), as_probe, after)
+
+
+def _with_ftol_of_f(settings: Settings, plain: Point, priced: Point) -> Settings:
+    if settings.ftol is None:
+        return settings
+    share = jnp.fmin(abs(plain.value / priced.value), 1)
+    return dataclasses.replace(settings, ftol=share * settings.ftol)
 
 
 def arrive(settings: Settings, here: Point, state: Constraints, run: Run) -> Run:
@@ -78,31 +83,16 @@ def arrive(settings: Settings, here: Point, state: Constraints, run: Run) -> Run
     here = make_point(here.x, Evaluation(here.value, grad, here.aux), run.box)._replace(
         grad=here.grad
     )
-    is_feasible = feasibility.is_feasible(settings, run, state.rows, flat(here.x))
+    is_feasible = feasibility.are_closed(settings, run, state.rows, here.x, state.rows.violations)
     new, old = Fallback(here, state.y, state.rows.violation, is_feasible), state.fallback
     is_better = jnp.where(
         old.is_feasible,
         is_feasible & (here.value <= old.point.value),
         is_feasible | ~(new.violation > old.violation),
     )
-    state = state._replace(
-        slopes=jnp.maximum(state.slopes, abs(flat(here.grad))),
-        fallback=vectors.select(is_better, new, old),
-    )
+    state = state._replace(fallback=vectors.select(is_better, new, old))
     acceptance = run.acceptance._replace(best=nowhere(run.acceptance.best))
     return run._replace(here=here, constraints=state, acceptance=acceptance)
-
-
-def first_radius(settings: Settings, run: Run) -> Array:
-    """Wide enough to reach each constraint, within reason."""
-    assert run.constraints is not None
-    if settings.radius is not None:
-        return settings.radius
-    rows = run.constraints.rows
-    lengths = jnp.sqrt(jnp.sum((rows.J * flat(run.scale)[None]) ** 2, axis=1))
-    size = jnp.maximum(vectors.norm(vectors.divide(run.here.x, run.scale)), 1)
-    distance = vectors.norm(rows.violations * reciprocal(lengths))
-    return jnp.maximum(run.radius, jnp.minimum(2 * distance, _FIRST * size))
 
 
 def _moved_to(run: Run, here: Point) -> Run:
@@ -117,12 +107,13 @@ def _moved_to(run: Run, here: Point) -> Run:
     )
 
 
-def _lagrangian_change(run: Run, trial: Trial, plan: Plan, seen: Evaluation) -> Vector:
+def _lagrangian_change(run: Run, trial: Trial, seen: Evaluation) -> Vector:
     """The change in the Lagrangian's gradient, with Powell's damping.
 
     The penalty's curvature is known, so it is left out. What remains need not be positive.
     """
-    assert run.constraints is not None
+    plan = trial.plan
+    assert run.constraints is not None and plan is not None
     scale, s = flat(run.scale), flat(trial.prediction.step)
     turn = matmul(plan.prices.y, seen.jacobian.J - run.constraints.rows.J)
     z = scale * (flat(seen.grad) - flat(run.here.grad) + turn)
@@ -130,24 +121,3 @@ def _lagrangian_change(run: Run, trial: Trial, plan: Plan, seen: Evaluation) -> 
     least = _LEAST_CURVATURE * expected
     share = jnp.where(found < least, (least - found) / (expected - found), 0)
     return vectors.unflat((z + share * (plan.Hs - z)) / scale, run.scale)
-
-
-def _prices_of_probes(run: Run, state: Constraints) -> Prices:
-    """Probes find the variables' units, so their penalties must not depend on the present ones."""
-    rows, sizes = state.rows, jnp.maximum(abs(flat(run.here.x)), abs(flat(run.probing.start)))
-    breadths = feasibility.breadths(rows, sizes) + rows.violations
-    worth = jnp.sum(state.slopes * sizes)
-    # The multiplier that would balance any one of the variables.
-    likely = jnp.max(jnp.where(rows.J != 0, state.slopes[None] / abs(rows.J), 0), axis=1)
-    own = abs(state.y) * reciprocal(breadths) + worth * reciprocal(breadths) * reciprocal(breadths)
-    penalties = jnp.fmin(own, jnp.maximum(likely, abs(state.y)) ** 2 / worth)
-    return Prices(state.y, _PROBE * penalties, state.leftover)
-
-
-def _no_gain_outside(
-    run: Run, trial: Trial, is_feasible: Array, here: Array, value: Array
-) -> Array:
-    """φ may well be lower outside the constraints. An audit must not count that as a gain."""
-    is_outside = trial.is_for(Purpose.PROBE) & ~is_feasible & ~run.probing.is_at(Stage.OPENING)
-    is_local = run.probing.is_at(Stage.UNITS, Stage.CURVATURE)
-    return jnp.where(is_outside, jnp.where(is_local, jnp.maximum(value, here), jnp.nan), value)

@@ -96,7 +96,8 @@ def _after_closing_step(
 
 def _stage_after_step(settings: Settings, old: Run, outcome: Outcome, run: Run) -> Array:
     state, progress = run.probing, run.progress
-    is_still = (run.here.steepness == 0) | stopping.is_at_rest(progress)
+    # With constraints, a Lagrangian that is flat may still leave a gap to close.
+    is_still = stopping.is_at_rest(progress) | (run.constraints is None and run.here.steepness == 0)
     is_closed = state.is_at(Stage.CLOSING) & (is_still | (state.evaluations >= _CLOSING_STEPS))
     # Someone who gave a tolerance wants it met, however short the steps become.
     is_over = is_still & (settings.gtol is None)
