@@ -92,9 +92,7 @@ class Matrix(NamedTuple):
         growth = jnp.sqrt(update.factor / tau)
         # Here (I − szᵀ)Je = Je − size · s, because zᵀJe = wᵀe.
         change_of_Je = growth * ((Je - size * s) * lax.rsqrt(sigma) - Je)
-        rows, columns = (lax.broadcasted_iota(jnp.int32, self.J.shape, axis) for axis in (0, 1))
-        J = growth * jnp.where(self.is_identity, rows == columns, self.J)
-        J += jnp.outer(s - growth * Jd, d) + jnp.outer(change_of_Je, e)
+        J = growth * self._entries() + jnp.outer(s - growth * Jd, d) + jnp.outer(change_of_Je, e)
         return new._replace(
             J=jnp.where(update.is_kept, J, self.J), is_identity=self.is_identity & ~update.is_kept
         )
@@ -116,6 +114,12 @@ class Matrix(NamedTuple):
         for _ in range(2):
             d -= matmul(jnp.where(is_filled, matmul(self.probed, d), 0), self.probed)
         return d
+
+    def _entries(self) -> Array:
+        """J itself. A constant identity would be made before the loop, and double the storage."""
+        index = jnp.arange(len(self.J), dtype=jnp.int32)
+        is_one = jnp.where(self.is_identity, index, -1)[:, None] == index[None, :]
+        return jnp.where(self.is_identity, is_one, self.J)
 
     def _factor_times(self, v: Array) -> Array:
         return jnp.where(self.is_identity, v, matmul(self.J, v))
