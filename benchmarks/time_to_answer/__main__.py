@@ -2,7 +2,11 @@
 
 import argparse
 import json
+import shutil
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 from tqdm import tqdm
@@ -15,6 +19,8 @@ from benchmarks.time_to_answer.solvers import SOLVERS
 PARTS = [*FITS, "batch"]
 BUDGET = 2000  # evaluations
 _SOFTMAX_BUDGET = 400  # by then every solver has converged, and the peers would only mark time
+_PAGE, _PICTURE = Path("docs/benchmarks/time-to-answer.md"), Path("docs/images/time-to-answer.png")
+_MARK = "<!-- recorded -->"  # the page has one before its tables, and one after
 
 
 def main() -> None:
@@ -25,25 +31,42 @@ def main() -> None:
     folder = Path("benchmarks/results", "time-to-answer" + "-quick" * options.quick)
     folder.mkdir(parents=True, exist_ok=True)
 
-    results = {}
-    for fit in tqdm([part for part in options.parts if part in FITS]):
-        path = folder / f"{fit}.json"
+    def saved(part: str, work: Callable[[], Any]) -> Any:
+        path = folder / f"{part}.json"
         if not (options.resume and path.exists()):
-            names = [name for name in options.solvers if name in SOLVERS]
-            budget = _SOFTMAX_BUDGET if fit == "softmax" else BUDGET
-            path.write_text(json.dumps(measure(FITS[fit](), names, options.seeds, budget)))
-        saved = json.loads(path.read_text())
-        results[fit] = {name: [Trial(*trial) for trial in saved[name]] for name in saved}
+            path.write_text(json.dumps(work()))
+        return json.loads(path.read_text())
 
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
+    results, sections = {}, []
+    for fit in tqdm([part for part in options.parts if part in FITS]):
+        trials = saved(fit, partial(_measure_fit, fit, options))
+        results[fit] = {name: [Trial(*trial) for trial in trials[name]] for name in trials}
     if results:
-        print(report.tables(results), end="\n\n", flush=True)
-        report.draw(results, folder / "time-to-answer.png")
+        sections.append(report.tables(results))
+        report.draw(results, folder / _PICTURE.name)
     if "batch" in options.parts:
-        names = [name for name in batch.SOLVERS if name in options.solvers]
-        figures = batch.measure(names, *((20, 0.0) if options.quick else (1000, 5.0)))
-        print(f"### A batch\n\n{report.batch_table(figures)}\n")
+        rows = saved("batch", partial(_measure_batch, options))
+        table = report.batch_table({name: batch.Batch(*row) for name, row in rows.items()})
+        sections.append(f"### A batch\n\n{table}")
+
+    tables = "\n\n".join(sections)
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n\n{tables}\n")
     print(f"The figures and a picture are in {folder}.")
+    if options.record:
+        before, _, after = _PAGE.read_text().split(_MARK)
+        _PAGE.write_text(f"{before}{_MARK}\n\n{tables}\n\n{_MARK}{after}")
+        shutil.copy(folder / _PICTURE.name, _PICTURE)
+
+
+def _measure_fit(fit: str, options: argparse.Namespace) -> dict[str, list[Trial]]:
+    names = [name for name in options.solvers if name in SOLVERS]
+    budget = _SOFTMAX_BUDGET if fit == "softmax" else BUDGET
+    return measure(FITS[fit](), names, options.seeds, budget)
+
+
+def _measure_batch(options: argparse.Namespace) -> dict[str, batch.Batch]:
+    names = [name for name in batch.SOLVERS if name in options.solvers]
+    return batch.measure(names, *((20, 0.0) if options.quick else (1000, 5.0)))
 
 
 def _read_options() -> argparse.Namespace:
@@ -52,7 +75,8 @@ def _read_options() -> argparse.Namespace:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--solvers", nargs="+", choices=solvers, default=solvers)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--resume", action="store_true", help="keep the fits already measured")
+    parser.add_argument("--resume", action="store_true", help="keep the parts already measured")
+    parser.add_argument("--record", action="store_true", help="put the figures in the manual")
     parser.add_argument("--quick", action="store_true", help="one fit and a small batch")
     options = parser.parse_args()
     if options.quick:
