@@ -84,7 +84,7 @@ def resume(settings: Settings, here: Point, run: Run, jacobian: Any = None) -> R
         checked = run.average.checked._replace(aux=here.aux)
         run = run._replace(average=run.average._replace(checked=checked))
     if run.constraints is not None:
-        is_same &= feasibility.is_same(settings, run, jacobian)
+        is_same &= feasibility.is_same(settings, run.constraints, here.x, jacobian)
     run = run._replace(
         here=run.here._replace(aux=here.aux),
         first_step=run.steps,

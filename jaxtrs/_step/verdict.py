@@ -34,7 +34,7 @@ def status(settings: Settings, run: Run) -> Array:
     is_met = _is_exact(run) if settings.gtol is None else here.steepness <= settings.gtol
     is_over = run.probing.is_at(Stage.NO_GAIN, Stage.PLATEAU)
     if run.constraints is not None:
-        is_met &= feasibility.is_met(settings, run)
+        is_met &= feasibility.is_met(settings, run.constraints, here)
     if run.average is not None:
         is_over |= run.average.is_exhausted
     return first_of(
@@ -94,7 +94,7 @@ def _faults_of(rows: Rows) -> list[tuple[Array, Status]]:
 
 def _if_unmet(settings: Settings, run: Run) -> list[tuple[Array, Status]]:
     assert run.constraints is not None
-    is_unmet = ~feasibility.is_met(settings, run)
+    is_unmet = ~feasibility.is_met(settings, run.constraints, run.here)
     was_feasible = run.constraints.fallback.is_feasible
     return [(is_unmet & was_feasible, Status.STALLED), (is_unmet, Status.INFEASIBLE)]
 

@@ -133,8 +133,9 @@ def _pivot(program: Program, found: Solution, search: _Search) -> _Search:
     is_dropped = is_pulling & (shares <= share)
     is_added = is_bold | (~jnp.any(is_pulling) & (abs(excess) >= jnp.max(abs(excess))))
     # If the one limit that was added is dropped at once, it was passed only by rounding error.
+    is_new = sides != search.last.sides
     is_done = (wrong == 0) | (
-        (share == 0) & (patience < 0) & (jnp.sum(sides != search.last.sides) == 1)
+        (patience < 0) & jnp.all(is_new == is_dropped) & (jnp.sum(is_new) == 1)
     )
     return _Search(
         last=found,

@@ -22,28 +22,35 @@ _CLEARLY = 100.0
 
 def begin(settings: Settings, run: Run) -> Run:
     assert run.constraints is not None
-    rows, x = run.constraints.rows, run.here.x
     if settings.radius is not None:
         return run
+    rows, scale = run.constraints.rows, flat(run.scale)
+    sizes, longest = _sizes(run, rows)
+    common = jnp.min(longest / scale)
     if settings.rules.rescaling:
-        units = vectors.unflat(_units(run, rows), x)
-        run = run._replace(scale=vectors.select(run.model.is_informed, run.scale, units))
-    scaled = vectors.divide(x, run.scale)
-    for_f = radius.within_reason(settings, radius.first(settings, scaled), run.here, vectors.norm(run.g))
-    lengths = factors.norms(rows.J * flat(run.scale)[None], axis=1)
-    distance = vectors.norm(rows.violations * reciprocal(lengths))
-    for_constraints = jnp.minimum(2 * distance, jnp.maximum(vectors.norm(scaled), 1))
-    return run._replace(radius=jnp.maximum(for_f, for_constraints))
+        is_off = (jnp.max(sizes / scale) > _CLEARLY * common) & ~run.model.is_informed
+        guess = jnp.where(sizes > 0, sizes, jnp.where(longest < jnp.inf, longest, common * scale))
+        scale = jnp.where(is_off, rescaling.limited(guess), scale)
+        run = run._replace(scale=vectors.unflat(scale, run.scale))
+
+    first = radius.first(settings, vectors.divide(run.here.x, run.scale))
+    for_f = radius.within_reason(settings, first, run.here, vectors.norm(run.g))
+    distances = rows.violations * reciprocal(factors.norms(rows.J * scale[None], axis=1))
+    farthest = jnp.maximum(vectors.norm(sizes / scale), 1)
+    return run._replace(
+        radius=jnp.maximum(for_f, jnp.minimum(2 * vectors.norm(distances), farthest))
+    )
 
 
-def _units(run: Run, rows: Rows) -> Array:
-    x, g, scale = abs(flat(run.here.x)), abs(flat(run.here.grad)), flat(run.scale)
+def _sizes(run: Run, rows: Rows) -> tuple[Array, Array]:
+    """For each variable, its size or else zero, and the longest that its unit can be."""
+    x, g = abs(flat(run.here.x)), abs(flat(run.here.grad))
     breadths = feasibility.breadths(rows, x) + rows.room
     by_constraints = jnp.max(abs(rows.J) * reciprocal(breadths)[:, None], axis=0)
     longest = 1 / jnp.maximum(by_constraints, g * reciprocal(abs(run.here.value) + jnp.sum(g * x)))
     if run.box is not None:
         widths = flat(run.box.upper) - flat(run.box.lower)
-        x, longest = jnp.where(widths > 0, x, 0), jnp.where(widths > 0, jnp.minimum(longest, widths), jnp.inf)
-    common = jnp.min(longest / scale)
-    guess = jnp.where(x > 0, x, jnp.where(longest < jnp.inf, longest, common * scale))
-    return jnp.where(jnp.max(x / scale) > _CLEARLY * common, rescaling.limited(guess), scale)
+        longest = jnp.where(longest < jnp.inf, jnp.minimum(longest, widths), jnp.inf)
+    # A slope of f alone is no guide to a size, since it is often zero but for rounding.
+    sizes = jnp.where(x > 0, x, jnp.where(by_constraints > 0, longest, 0))
+    return jnp.where(longest > 0, sizes, 0), jnp.where(longest > 0, longest, jnp.inf)

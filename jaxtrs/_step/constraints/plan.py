@@ -6,8 +6,8 @@ from jax import Array
 from jaxtrs._arrays import factors, vectors
 from jaxtrs._arrays.vectors import flat, matmul, reciprocal
 from jaxtrs._models.model import CompactModel, Prediction
-from jaxtrs._step.constraints import merit
-from jaxtrs._step.constraints.state import Constraints, Plan, Prices
+from jaxtrs._step.constraints import feasibility, merit
+from jaxtrs._step.constraints.state import FIRST_SOFTNESS, Constraints, Plan, Prices
 from jaxtrs._step.inside_bounds import Move
 from jaxtrs._step.points import clip
 from jaxtrs._step.run import Run
@@ -16,10 +16,10 @@ from jaxtrs._subproblem import active_set
 from jaxtrs._subproblem.active_set import Program
 
 _PENALTY, _UNPRICED, _SHORTEST = 1.0, 0.1, 0.1
-_MUCH_LEFT, _FAR_TOO_LONG = 0.01, 0.01
-_SOFTEST = 1.0
+_MUCH_LEFT = 0.1
 _ALPHA = 0.5
 _CURV = 1.0
+_RECOVER = 10.0
 
 
 def step(settings: Settings, run: Run) -> tuple[Move, Plan]:
@@ -45,7 +45,7 @@ def step(settings: Settings, run: Run) -> tuple[Move, Plan]:
     rise = jnp.sum(s * (program.g + Hs / 2)) + merit.rise(prices, rows, share * change)
     prediction = Prediction(vectors.unflat(s, run.scale), share * whole, -rise)
     x = _end_of(run, prediction.step, found.sides[m:] * (is_sound & (share == 1)))
-    softness = _next_softness(settings, state, lengths, leftover, share)
+    softness = _next_softness(settings, run, state, lengths, leftover, share)
     return Move(x, prediction), Plan(prices, Hs, softness)
 
 
@@ -97,9 +97,10 @@ def _end_of(run: Run, step: vectors.Vector, sides: Array) -> vectors.Vector:
 
 
 def _next_softness(
-    settings: Settings, state: Constraints, lengths: Array, leftover: Array, share: Array
+    settings: Settings, run: Run, state: Constraints, lengths: Array, leftover: Array, share: Array
 ) -> Array:
     before, after = (vectors.norm(v / lengths) for v in (state.rows.violations, leftover))
-    is_too_soft = (share == 1) & (after > _MUCH_LEFT * before)
-    factor = jnp.where(is_too_soft, 0.1, jnp.where(share < _FAR_TOO_LONG, 10, 1))
-    return jnp.clip(factor * state.softness, settings.eps**0.75, _SOFTEST)
+    is_open = ~feasibility.are_closed(settings, state, run.here.x, leftover)
+    is_too_soft = (share == 1) & (after > _MUCH_LEFT * before) & is_open
+    factor = jnp.where(is_too_soft, 0.1, _RECOVER)
+    return jnp.clip(factor * state.softness, settings.eps**0.75, FIRST_SOFTNESS)

@@ -22,7 +22,9 @@ from jaxtrs._step.trial import Trial
 _ADDED = 1.0
 
 
-def shown(settings: Settings, run: Run, trial: Trial, rows: Rows, before: Evaluation, after: Evaluation) -> Evaluation:
+def shown(
+    settings: Settings, run: Run, trial: Trial, rows: Rows, before: Evaluation, after: Evaluation
+) -> Evaluation:
     """What a probe shows, given the Lagrangian before and after it."""
     assert run.constraints is not None
     state, probing = run.constraints, run.probing
@@ -38,7 +40,9 @@ def shown(settings: Settings, run: Run, trial: Trial, rows: Rows, before: Evalua
     value = after.value + jnp.sum(added * s) / 2
 
     # The Lagrangian may well be lower outside the constraints, and that is no gain.
-    is_feasible = feasibility.are_closed(settings, run, rows, trial.x, rows.gaps(state.y))
+    is_feasible = feasibility.are_closed(
+        settings, state._replace(rows=rows), trial.x, rows.gaps(state.y)
+    )
     is_near = probing.is_at(Stage.UNITS, Stage.CURVATURE)
     outside = jnp.where(is_near, jnp.maximum(value, before.value), jnp.nan)
     return after._replace(
@@ -51,7 +55,7 @@ def shown(settings: Settings, run: Run, trial: Trial, rows: Rows, before: Evalua
 def _sizes(run: Run, state: Constraints, s: Array, z: Array) -> tuple[Array, Array, Array]:
     """The worth of f, the breadth of each constraint, and the forces on each variable."""
     rows, sizes = state.rows, jnp.maximum(abs(flat(run.here.x)), abs(flat(run.probing.start)))
-    forces = feasibility.forces(run)
+    forces = feasibility.forces(state, run.here)
     curvatures = abs(z) * reciprocal(abs(s))
     worth = abs(run.here.value) + jnp.sum(sizes * (forces + curvatures * sizes))
     # Variables that began at zero, in units that are far too short, are still next to zero.

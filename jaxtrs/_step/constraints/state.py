@@ -74,6 +74,7 @@ class Constraints(NamedTuple):
     leftover: Array  # as in the last `Prices`
     softness: Array  # how readily the subproblem leaves a gap: see `plan`
     slopes: Array  # the largest |∂f/∂xⱼ| so far
+    extents: Array  # and the largest |xⱼ|
     fallback: Fallback
 
 
@@ -87,5 +88,5 @@ def blank(here: Point, count: int) -> Constraints:
 def begin(here: Point, rows: Rows, y: Array) -> Constraints:
     one = jnp.ones_like(here.value)
     fallback = Fallback(here, y, jnp.inf * one, jnp.bool_(False))
-    slopes = abs(vectors.flat(here.grad))
-    return Constraints(rows, y, jnp.zeros_like(y), FIRST_SOFTNESS * one, slopes, fallback)
+    peaks = abs(vectors.flat(here.grad)), abs(vectors.flat(here.x))
+    return Constraints(rows, y, jnp.zeros_like(y), FIRST_SOFTNESS * one, *peaks, fallback)

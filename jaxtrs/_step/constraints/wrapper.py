@@ -13,6 +13,7 @@ from jax import Array
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector, flat, matmul, reciprocal
 from jaxtrs._jax.control import when
+from jaxtrs._step import stopping
 from jaxtrs._step.constraints import feasibility, merit, opening, probes
 from jaxtrs._step.constraints.state import Constraints, Fallback, Plan, Prices
 from jaxtrs._step.noise_floor import Step
@@ -24,7 +25,6 @@ from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Purpose, Report, Trial
 
 _LEAST_CURVATURE = 0.1  # the share of the model's that a pair is given
-
 
 def step_on_merit(
     step: Step, settings: Settings, old: Run, trial: Trial, seen: Evaluation
@@ -49,8 +49,16 @@ def step_on_merit(
     there = Point(trial.x, seen.value, seen.grad, seen.aux, old.here.steepness)
     here = vectors.select(report.is_accepted, there, old.here)
     run = arrive(settings, here, state, _moved_to(run, here))
+    # Until the subproblem is as hard as it can be, a step that goes nowhere is no standstill.
+    is_waiting = (
+        is_step & (plan.softness < old.constraints.softness) & (run.progress.negligible > 0)
+    )
+    run = run._replace(
+        radius=jnp.where(is_waiting, old.radius, run.radius),
+        progress=vectors.select(is_waiting, stopping.refreshed(run.progress), run.progress),
+    )
     run = when(trial.is_for(Purpose.START), partial(opening.begin, settings), run)
-    is_solved = is_step & (settings.gtol is None) & feasibility.is_balanced(settings, run)
+    is_solved = is_step & (settings.gtol is None) & feasibility.is_balanced(settings, state, run)
     return sequence.settle(settings, is_solved, jnp.bool_(False), run), report
 
 
@@ -79,11 +87,12 @@ def _with_ftol_of_f(settings: Settings, plain: Point, priced: Point) -> Settings
 
 def arrive(settings: Settings, here: Point, state: Constraints, run: Run) -> Run:
     """The run at this point, whose steepness is that of the Lagrangian."""
+    state = state._replace(extents=jnp.maximum(state.extents, abs(flat(here.x))))
     grad = merit.gradient(here.grad, state.rows, state.y)
     here = make_point(here.x, Evaluation(here.value, grad, here.aux), run.box)._replace(
         grad=here.grad
     )
-    is_feasible = feasibility.are_closed(settings, run, state.rows, here.x, state.rows.violations)
+    is_feasible = feasibility.are_closed(settings, state, here.x, state.rows.violations)
     new, old = Fallback(here, state.y, state.rows.violation, is_feasible), state.fallback
     is_better = jnp.where(
         old.is_feasible,
@@ -119,5 +128,6 @@ def _lagrangian_change(run: Run, trial: Trial, seen: Evaluation) -> Vector:
     z = scale * (flat(seen.grad) - flat(run.here.grad) + turn)
     expected, found = jnp.sum(s * plan.Hs), jnp.sum(s * z)
     least = _LEAST_CURVATURE * expected
-    share = jnp.where(found < least, (least - found) / (expected - found), 0)
+    target = jnp.clip(-found, least, expected)
+    share = jnp.where(found < least, (target - found) / (expected - found), 0)
     return vectors.unflat((z + share * (plan.Hs - z)) / scale, run.scale)
