@@ -41,6 +41,8 @@ nav:
   - Getting started: index.md
   - choosing.md
   - How do I…:
+      - choose a model and its memory?: how-to/models.md
+      - precondition a problem?: how-to/preconditioning.md
       - keep to bounds?: how-to/bounds.md
       - differentiate the solution?: how-to/derivatives.md
       - fit an ODE with diffrax?: how-to/diffrax.md
@@ -72,6 +74,7 @@ nav:
       - notebooks.md
       - architecture.md
   - Benchmarks:
+      - Time to the answer: benchmarks/time-to-answer.md
       - Speed: benchmarks/speed.md
       - Derivatives: benchmarks/derivatives.md
       - CUTEst: benchmarks/cutest.md

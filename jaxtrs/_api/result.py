@@ -23,9 +23,9 @@ from jaxtrs._subproblem.dense import check_size
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class InverseHessian:
-    """The L-BFGS estimate of the inverse Hessian. `hess_inv(v)` or `hess_inv @ v` applies it.
+    """The model's estimate of the inverse Hessian. `hess_inv(v)` or `hess_inv @ v` applies it.
 
-    It takes a tree like `Result.jac` and gives a tree like x, in O(LM·n). It is a good
+    It takes a tree like `Result.jac` and gives a tree like x, at the cost of a step. It is a good
     preconditioner, but only a rough estimate of a covariance.
     """
 
