@@ -3,6 +3,8 @@
 To write the files of a release, run this script with that release installed:
 
     python tests/api/stored_cases.py FOLDER
+
+Add `--self-scaled` for the files of those models, which have a format of their own.
 """
 
 import pickle
@@ -53,6 +55,17 @@ def averaging(**options):
 
 
 CASES = {plain: PAUSE, bounded: 12, one_pair_in_float32: PAUSE, averaging: 100}
+
+
+def ss_lbfgs(**options):
+    return bounded(hessian="ss-lbfgs", memory=4, **options)
+
+
+def ssbroyden(**options):
+    return bounded(hessian="ssbroyden", **options)
+
+
+SELF_SCALED_CASES = {ss_lbfgs: 12, ssbroyden: 12}
 
 
 def write(stem, state):
@@ -116,16 +129,19 @@ def other_objects():
 def shown(result):
     """What a result and its state show, to compare with after reading them back."""
     names = ("S", "Z", "A", "B", "C", "u", "alpha", "radius", "scale")
-    return {"hess_inv": result.hess_inv.todense(), **{n: getattr(result.state, n) for n in names}}
+    held = {name: getattr(result.state, name) for name in names if hasattr(result.state, name)}
+    return {"hess_inv": result.hess_inv.todense(), **held}
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = Path(sys.argv[1]).resolve()
-    for case, steps in CASES.items():
+    is_self_scaled = "--self-scaled" in sys.argv
+    for case, steps in (SELF_SCALED_CASES if is_self_scaled else CASES).items():
         result, stem = case(maxiter=steps), folder / case.__name__
         write(stem, result.state)
         Path(f"{stem}.result.pickle").write_bytes(pickle.dumps(result))
         following = case(maxiter=1, state=result.state, history=True).history.fun
         np.savez(f"{stem}.expected.npz", following=following, **shown(result))
-    (folder / "others.pickle").write_bytes(pickle.dumps(other_objects()))
+    if not is_self_scaled:
+        (folder / "others.pickle").write_bytes(pickle.dumps(other_objects()))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 from jaxtrs import Solver, Status, subproblem
 from jaxtrs.problems import rosenbrock
@@ -38,6 +39,33 @@ def test_a_checkpoint_of_any_kind_and_format_resumes(case):
             result = case(maxiter=10_000, state=state)
             assert result.status == whole.status in (Status.CONVERGED, Status.NOISE_FLOOR)
             chex.assert_trees_all_close(result._x.arrays, whole._x.arrays, atol=2e-3)
+
+
+@pytest.mark.parametrize("case", cases.SELF_SCALED_CASES)
+def test_a_checkpoint_of_a_self_scaled_model_resumes(case):
+    stem = Path(__file__).with_name("format_3") / case.__name__
+    shapes = jax.eval_shape(lambda: case(maxiter=0).state)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    minimum = scipy.optimize.minimize(
+        scipy.optimize.rosen, np.zeros(6), method="SLSQP", bounds=[(-1, 0.8)] * 6, tol=1e-14
+    )
+    with np.load(f"{stem}.expected.npz") as stored:
+        expected = dict(stored)
+    for read in READERS:
+        state = read(stem, blank)
+        assert state.version == 3
+        following = case(maxiter=1, state=state).state._run.here.value
+        assert following == pytest.approx(expected["following"][0], rel=1e-9)
+        result = case(maxiter=10_000, state=state)
+        assert result.success and result.x["name"] == "passenger"
+        np.testing.assert_allclose([*result.x["a"], result.x["b"]], minimum.x, atol=1e-5)
+    for name, found in jax.jit(cases.shown)(unpickle(Path(f"{stem}.result.pickle"))).items():
+        np.testing.assert_allclose(found, expected[name], rtol=1e-7, atol=1e-12, err_msg=name)
+
+    stepped = state
+    while (step := case(maxiter=1, state=stepped)).status == Status.MAXITER:
+        stepped = step.state
+    assert step.success and step.x["b"] == result.x["b"]
 
 
 @EVERY_FORMAT
