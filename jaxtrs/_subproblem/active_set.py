@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrs._arrays import factors
+from jaxtrs._arrays import factors, vectors
 from jaxtrs._arrays.vectors import matmul
 from jaxtrs._subproblem.compact import Compact
 
@@ -134,16 +134,14 @@ def _pivot(program: Program, found: Solution, search: _Search) -> _Search:
     is_added = is_bold | (~jnp.any(is_pulling) & (abs(excess) >= jnp.max(abs(excess))))
     # If the one limit that was added is dropped at once, it was passed only by rounding error.
     is_new = sides != search.last.sides
-    is_done = (wrong == 0) | (
-        (patience < 0) & jnp.all(is_new == is_dropped) & (jnp.sum(is_new) == 1)
-    )
+    is_spurious = (patience < 0) & jnp.all(is_new == is_dropped) & (jnp.sum(is_new) == 1)
     return _Search(
-        last=found,
+        last=vectors.select(is_spurious, search.last, found),
         sides=jnp.where(is_dropped, 0, sides + jnp.where(is_added, jnp.sign(excess), 0)),
         multipliers=jnp.where(is_dropped, 0, old + share * (new - old)),
         fewest_wrong=jnp.minimum(wrong, search.fewest_wrong),
         patience=patience,
-        rounds_left=jnp.where(is_done, 0, search.rounds_left - 1),
+        rounds_left=jnp.where((wrong == 0) | is_spurious, 0, search.rounds_left - 1),
     )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs._arrays.vectors import Vector, flat, matmul
+from jaxtrs._arrays.vectors import Vector, flat, matmul, reciprocal
 from jaxtrs._step.constraints import merit
 from jaxtrs._step.constraints.state import Constraints, Rows
 from jaxtrs._step.points import Point, projected
@@ -30,6 +30,18 @@ class _Errors(NamedTuple):
 
 def breadths(rows: Rows, x: Array) -> Array:
     return matmul(abs(rows.J), abs(x)) + abs(rows.values)
+
+
+def borrowed_breadths(state: Constraints, here: Point, scale: Vector) -> Array:
+    """Constraints that depend on each other share their rounding errors, even one whose own is nil.
+
+    So an active one may err as if its variables were as large as any, if that is also too little
+    to change f. The second test holds in any units.
+    """
+    rows, x, scale = state.rows, flat(here.x), flat(scale)
+    at_large = jnp.sum(abs(rows.J) * scale[None], axis=1) * jnp.max(abs(x) / scale)
+    worth = jnp.sum(forces(state, here) * abs(x))
+    return jnp.minimum(at_large, worth * reciprocal(abs(state.y)))
 
 
 def forces(state: Constraints, here: Point) -> Array:
@@ -79,6 +91,7 @@ def _errors(settings: Settings, state: Constraints, x: Vector) -> _Errors:
     breadth = breadths(state.rows, flat(x))
     on_the_way = settings.eps * matmul(abs(state.rows.J), state.extents)
     usual = _MARGIN * resolution(settings.eps) * (breadth + on_the_way)
+    usual += _MARGIN * settings.eps * state.borrowed
     return _Errors(
         usual, usual + settings.eps**_CANCELLATION_POWER * breadth + _MARGIN * on_the_way
     )

@@ -19,6 +19,7 @@ _PENALTY, _UNPRICED, _SHORTEST = 1.0, 0.1, 0.1
 _MUCH_LEFT = 0.1
 _ALPHA = 0.5
 _CURV = 1.0
+_LEAST_RADIUS = 8.0
 _RECOVER = 10.0
 
 
@@ -35,7 +36,9 @@ def step(settings: Settings, run: Run) -> tuple[Move, Plan]:
     y, s, Hs = vectors.select(is_sound, (y, found.step, found.Hs), (state.y, 0, 0))
 
     whole, change = vectors.norm(s), matmul(rows.J, scale * s)
-    share = jnp.minimum(run.radius * reciprocal(whole), 1)
+    # Rounding error shrinks the radius at the end, but the last gaps have still to be closed.
+    least = settings.eps * vectors.norm(flat(run.here.x) / scale)
+    share = jnp.fmin(jnp.maximum(run.radius, _LEAST_RADIUS * least) / whole, 1)
     leftover = _leftover(state, y, change)
     reach = jnp.maximum(share * whole, _SHORTEST * run.radius)
     pull = _UNPRICED * vectors.norm(program.g) + _CURV * share * vectors.norm(Hs)

@@ -75,6 +75,7 @@ class Constraints(NamedTuple):
     softness: Array  # how readily the subproblem leaves a gap: see `plan`
     slopes: Array  # the largest |∂f/∂xⱼ| so far
     extents: Array  # and the largest |xⱼ|
+    borrowed: Array  # see `feasibility.borrowed_breadths`
     fallback: Fallback
 
 
@@ -89,4 +90,4 @@ def begin(here: Point, rows: Rows, y: Array) -> Constraints:
     one = jnp.ones_like(here.value)
     fallback = Fallback(here, y, jnp.inf * one, jnp.bool_(False))
     peaks = abs(vectors.flat(here.grad)), abs(vectors.flat(here.x))
-    return Constraints(rows, y, jnp.zeros_like(y), FIRST_SOFTNESS * one, *peaks, fallback)
+    return Constraints(rows, y, jnp.zeros_like(y), FIRST_SOFTNESS * one, *peaks, jnp.zeros_like(y), fallback)

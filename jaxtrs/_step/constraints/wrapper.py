@@ -87,7 +87,10 @@ def _with_ftol_of_f(settings: Settings, plain: Point, priced: Point) -> Settings
 
 def arrive(settings: Settings, here: Point, state: Constraints, run: Run) -> Run:
     """The run at this point, whose steepness is that of the Lagrangian."""
-    state = state._replace(extents=jnp.maximum(state.extents, abs(flat(here.x))))
+    state = state._replace(
+        extents=jnp.maximum(state.extents, abs(flat(here.x))),
+        borrowed=feasibility.borrowed_breadths(state, here, run.scale),
+    )
     grad = merit.gradient(here.grad, state.rows, state.y)
     here = make_point(here.x, Evaluation(here.value, grad, here.aux), run.box)._replace(
         grad=here.grad
