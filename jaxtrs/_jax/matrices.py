@@ -37,6 +37,18 @@ def symmetric_jacobian(function: Callable[[Any], Any], x: Any) -> Callable[[Any]
         return forward
 
 
+def with_constant_closure(function: Callable[[T], T], like: T) -> Callable[[T], T]:
+    """`function`, with no derivative by the arrays that it closes over."""
+    closed = jax.make_jaxpr(lambda v: function(v))(like)
+    constants, structure = lax.stop_gradient(closed.consts), jax.tree.structure(like)
+
+    def call(v: T) -> T:
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(v))
+        return jax.tree.unflatten(structure, outputs)
+
+    return call
+
+
 def jacobian(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, T, Array]:
     """A vector function's value, its aux and its Jacobian, in the mode that takes fewer passes."""
 

@@ -10,6 +10,7 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.fallback import fall_back
+from jaxtrs._jax.matrices import with_constant_closure
 from jaxtrs._solve.linear.accuracy import Operator
 from jaxtrs._solve.linear.probes import probe
 from jaxtrs._step.points import Box, clip
@@ -23,9 +24,10 @@ def unused_variables(
 ) -> Vector:
     """The variables that have no slope or curvature here, and no slope at any distance."""
     objective, box, x, grad = jax.tree.map(lax.stop_gradient, (objective, box, x, grad))
+    times_H = with_constant_closure(times_H, x)  # `fall_back` must not be differentiated
 
     def bend(direction: Vector) -> Vector:
-        return lax.stop_gradient(times_H(materialized(direction)))
+        return times_H(materialized(direction))
 
     idle = vectors.each(lambda g, bend: (g == 0) & (bend == 0), grad, bend(probe(x, 0)))
 

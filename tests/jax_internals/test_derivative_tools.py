@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 
 from jaxtrs._jax import lapack
 from jaxtrs._jax.fallback import fall_back
+from jaxtrs._jax.linear_solve import symmetric_solve
 from jaxtrs._jax.matrices import matrix_of
 from jaxtrs._jax.tangents import materialized_both_ways, warn_if_read
 from jaxtrs._jax.tracing import trace, zeros_of_type
@@ -92,6 +93,20 @@ def test_lapack_is_never_given_a_batch_of_matrices(axes):
     assert set(calls) == {"3x3xf64"}
     found = program.compile()(A, b)
     np.testing.assert_allclose(np.moveaxis(found, found.shape.index(2), 0), [b, b])
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.grad])
+@pytest.mark.parametrize(("moving", "second"), [("A", 6 / 16), ("b", 12), ("solve", 0)])
+def test_second_derivatives_of_a_solve_in_which_one_part_moves(outer, inner, moving, second):
+    def square(t):
+        A, b, idle = (t if name == moving else 1.0 for name in ("A", "b", "solve"))
+        v, _ = symmetric_solve(
+            lambda v: (A * v[0], v[1]), (b, 1.0), lambda b: (b[0] / A + 0 * idle, b[1])
+        )
+        return v**3 if moving == "b" else v**2
+
+    assert jax.jit(outer(inner(square)))(2.0) == pytest.approx(second)
 
 
 def test_an_eager_tangent_warns_only_if_it_is_read():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrs._solve.linear import dense, iterative, solve_with_hessian
+from jaxtrs._solve.linear import dense, iterative, solve_for_tangent
 from tests.oracles import positive_definite
 
 METHODS = {"dense": dense.solve, "iterative": partial(iterative.solve, products=10_000)}
@@ -123,15 +123,19 @@ def test_a_large_kkt_system_in_any_units():
     """Weighted squares, with the sum of each row of a table given."""
     rng, shape, dtype = np.random.default_rng(0), (600, 4), np.float32
 
+    def per(units, v):
+        return jax.tree.map(jnp.divide, v, units)
+
     @jax.jit
     def solve(weights, units, b):
         def times_K(v):
-            x, y = jax.tree.map(jnp.divide, v, units)
-            return jax.tree.map(jnp.divide, (weights * x + y[:, None], x.sum(1)), units)
+            x, y = per(units, v)
+            return per(units, (weights * x + y[:, None], x.sum(1)))
 
         free = jax.tree.map(lambda b: jnp.ones_like(b, bool), b)
-        v = solve_with_hessian(times_K, free, jax.tree.map(jnp.divide, b, units))
-        return jax.tree.map(jnp.divide, v, units)
+        unused = jax.tree.map(jnp.logical_not, free)
+        v = solve_for_tangent(times_K, free, unused, partial(per, units), b)
+        return per(units, v)
 
     weights, sums = dtype(rng.uniform(1, 2, shape)), dtype(rng.normal(size=shape[0]))
     y = -sums / np.sum(1 / weights, axis=1)

@@ -10,11 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.fallback import fall_back
+from jaxtrs._jax.linear_solve import symmetric_solve
 from jaxtrs._jax.sharding import on_mesh
 from jaxtrs._solve.linear import dense, iterative, unsolvable
 from jaxtrs._solve.linear.accuracy import Operator, Solution
@@ -24,46 +24,32 @@ _LARGEST_DENSE = 2048  # 32 MB a matrix in float64
 _PRODUCTS_BEFORE_DENSE = 2  # for each unknown
 
 
-def solve_with_hessian(times_H: Operator, free: Vector, b: Vector) -> Vector:
-    """The v that is zero outside `free` and has Hv = b inside, or NaN if it cannot be trusted.
-
-    H must be symmetric. It may be indefinite, and have zeros on its diagonal.
-    """
-
-    def solve(times_H: Operator, b: Vector) -> Vector:
-        return _solve(times_H, free, b).v
-
-    v = lax.custom_linear_solve(_restricted(times_H, free), b, solve, symmetric=True)
-    return vectors.mask(free, v)
-
-
 def solve_for_tangent(
     times_H: Operator, free: Vector, unused: Vector, times_B: Callable[[Any], Vector], d: Any
 ) -> Vector:
-    """`solve_with_hessian` for b = Bd, which is NaN in reverse mode too if there is no solution.
+    """The v that is zero outside `free` and has Hv = Bd inside, or NaN if it cannot be trusted.
 
-    d is the tangent of the parameters. The rows of H for the `unused` variables are zero.
+    H must be symmetric. It may be indefinite, and have zeros on its diagonal. Its rows for the
+    `unused` variables, which are not `free`, are zero. d is the tangent of the parameters.
     """
-    restricted = _restricted(times_H, free)
 
-    # d rides along as an identity block of the system. Nothing reads it in forward mode. In reverse
-    # mode it is the way by which a NaN reaches the parameters that are to blame.
-    def solve(_: Any, sides: tuple[Vector, Any]) -> tuple[Vector, Any]:
-        b, rider = sides
+    def restricted(v: Vector) -> Vector:
+        return vectors.mask(free, times_H(vectors.mask(free, v)))
+
+    # The system that JAX sees is [H 0; 0 I] (v, d) = (Bd, d). Forward mode discards the second
+    # block. Reverse mode adds it to the parameters' cotangent, so a NaN put there reaches just
+    # those parameters for which there is no solution.
+    def solve(sides: tuple[Vector, Any]) -> tuple[Vector, Any]:
+        b, d = sides
         solution = _solve(restricted, free, b)
-        is_pushed = ~vectors.is_zero(vectors.mask(unused, b))  # with nothing to hold it back
-        v = vectors.each(lambda v: jnp.where(is_pushed, jnp.nan, v), solution.v)
-        return v, unsolvable.mark(times_B, solution, unused, rider)
+        # A slope on an unused variable leaves the objective with no minimum.
+        is_unbounded = ~vectors.is_zero(vectors.mask(unused, b))
+        v = vectors.each(lambda v: jnp.where(is_unbounded, jnp.nan, v), solution.v)
+        return v, unsolvable.mark(times_B, solution, unused, d)
 
-    v, _ = lax.custom_linear_solve(
-        lambda both: (restricted(both[0]), both[1]), (times_B(d), d), solve, symmetric=True
-    )
+    v, _ = symmetric_solve(lambda both: (restricted(both[0]), both[1]), (times_B(d), d), solve)
     # A factor of zero lets a NaN through to the unused variables, and no cotangent back from them.
     return vectors.add(vectors.mask(free, v), vectors.mask(unused, v), 0.0)
-
-
-def _restricted(times_H: Operator, free: Vector) -> Operator:
-    return lambda v: vectors.mask(free, times_H(vectors.mask(free, v)))
 
 
 def _solve(times_H: Operator, free: Vector, b: Vector) -> Solution:

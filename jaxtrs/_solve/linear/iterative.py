@@ -62,7 +62,7 @@ def solve(
     b = vectors.multiply(scale, b)
     b_size = vectors.max_abs(b)
     b = vectors.times(vectors.reciprocal(b_size), b)
-    v, is_trusted = _refine(times_A, b, is_singular, jnp.where(is_posed, products, 0))
+    v, is_trusted = _refine(times_A, b, found, jnp.where(is_posed, products, 0))
     factor = jnp.where(is_posed & (is_trusted | (b_size == 0)), b_size, jnp.nan)
     flat = vectors.select(is_singular, u, vectors.zeros_like(u))
     return Solution(vectors.times(factor, vectors.multiply(scale, v)), flat, scale)
@@ -96,7 +96,7 @@ def _explore(
 
 
 def _refine(
-    times_A: Operator, b: Vector, is_singular: Array, products: Array
+    times_A: Operator, b: Vector, search: flatness.Search, products: Array
 ) -> tuple[Vector, Array]:
     """The solution for a b of size one, and whether it can be trusted.
 
@@ -106,7 +106,7 @@ def _refine(
     dtype = vectors.dtype(b)
     # If A is singular, later corrections ignore whatever looks flat, and so are small even when v
     # is wrong. Only the first would show a curvature that is neither flat nor clear of rounding.
-    last_try = jnp.where(is_singular, 1, _TRIES_TO_CONVERGE)
+    last_try = jnp.where(search.is_found, 1, _TRIES_TO_CONVERGE)
 
     def one_round(old: _Refinement) -> _Refinement:
         is_first = old.rounds == 0
@@ -115,18 +115,19 @@ def _refine(
             times_A, old.residual, partial(_exceeds, share, old.sizes), old.products_left
         )
         v = vectors.add(old.v, found.v)
+        sizes = _sizes_of_terms(times_A, b, v, search.is_indefinite)
 
         # Corrections stay as large as v if A is too ill-conditioned for the precision.
         is_small = vectors.max_abs(found.v) <= LARGEST_ERROR * vectors.max_abs(v)
         is_converging = old.is_converging | (is_small & ~is_first)
         has_failed = (found.products_left <= 0) | (~is_converging & (old.rounds >= last_try))
-        settled = vectors.each(lambda flags: flags & is_converging, _settled(found, old.sizes))
+        settled = vectors.each(lambda flags: flags & is_converging, _settled(found, v, sizes))
 
         # A settled equation's residual is rounding error, which would drown the weak equations.
         unsettled = vectors.each(jnp.logical_not, settled)
         residual = vectors.mask(unsettled, vectors.subtract(b, times_A(v)))
         return _Refinement(
-            *(v, residual, _sizes_of_terms(times_A, b, v), old.rounds + 1, found.products_left),
+            *(v, residual, sizes, old.rounds + 1, found.products_left),
             *(is_converging, vectors.every(settled), has_failed),
         )
 
@@ -144,17 +145,17 @@ def _exceeds(share: Array, sizes: Vector, now: Outcome) -> Array:
     return vectors.max_abs(vectors.divide(now.residual, sizes)) > share
 
 
-def _settled(correction: Outcome, sizes: Vector) -> Vector:
+def _settled(correction: Outcome, v: Vector, sizes: Vector) -> Vector:
     """For each variable, whether it has hardly moved and its equation holds."""
 
-    def is_settled(change: Array, residual: Array, size: Array) -> Array:
+    def is_settled(change: Array, residual: Array, v: Array, size: Array) -> Array:
         is_solved = jnp.abs(residual) <= negligible_residual(size.dtype) * size
-        return is_solved & (jnp.abs(change) <= LARGEST_ERROR * size)
+        return is_solved & (jnp.abs(change) <= LARGEST_ERROR * jnp.maximum(size, jnp.abs(v)))
 
-    return vectors.each(is_settled, correction.v, correction.residual, sizes)
+    return vectors.each(is_settled, correction.v, correction.residual, v, sizes)
 
 
-def _sizes_of_terms(times_A: Operator, b: Vector, v: Vector) -> Vector:
+def _sizes_of_terms(times_A: Operator, b: Vector, v: Vector, is_indefinite: Array) -> Vector:
     """An estimate of |A||v| + |b|, from a product in which the terms do not cancel."""
     eps, largest = rounding(vectors.dtype(b)), vectors.max_abs(v)
     scattered = times_A(vectors.multiply(probe(v, 0), v))
@@ -162,6 +163,8 @@ def _sizes_of_terms(times_A: Operator, b: Vector, v: Vector) -> Vector:
     def size(b: Array, v: Array, scattered: Array) -> Array:
         # A response can fade without end away from its cause, so there must be a floor.
         floor = jnp.where(b == 0, eps, eps**2) * largest
-        return jnp.abs(b) + jnp.abs(v) + jnp.abs(scattered) + floor
+        # An indefinite A can have zeros on its diagonal, and then vᵢ is no term of equation i.
+        diagonal = jnp.where(is_indefinite, 0, jnp.abs(v))
+        return jnp.abs(b) + diagonal + jnp.abs(scattered) + floor
 
     return vectors.each(size, b, v, scattered)
