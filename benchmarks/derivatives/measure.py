@@ -31,6 +31,8 @@ def measure(problem: Problem, exact: np.ndarray, dtype: str) -> dict[str, Any]:
         # The start is an argument, so that no library's first step is done in compiling.
         inputs = jax.device_put((problem.log_penalties, np.zeros(exact.size), problem.data))
         for name, solver in SOLVERS.items():
+            if name == DEFAULT and dtype != "float64":
+                continue  # it is not in the race, and takes long to compile
             hypergradient = jax.grad(partial(_outer_loss, problem, solver))
             program, seconds = compiled(hypergradient, *inputs, *np.ones(2, dtype))
             scratch = program.memory_analysis().temp_size_in_bytes  # type: ignore[attr-defined]

@@ -22,6 +22,8 @@ def tables(results: Results) -> str:
             is_race = rivals and errors[OWN] <= accuracy
             ratio = f"{min(rivals) / seconds[OWN]:.2f}" if is_race else "-"
             times.append(_line([*row, f"{accuracy:.0e}", *cells, ratio]))
+        if DEFAULT not in figures:
+            continue
         default, compared = figures[DEFAULT], [figures[name] for name in (DEFAULT, *PEERS)]
         scratch = " / ".join(f"{each['scratch'] / 1e3:,.0f}" for each in compared)
         compiling = " / ".join(f"{each['compile']:.1f}" for each in compared)

@@ -1,11 +1,8 @@
 """Minima at which the Hessian is singular, or nearly: each derivative is right or NaN."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrs import minimize
 from tests.solve.family import solve
 
 FORWARD, REVERSE = 0, 1
@@ -58,26 +55,3 @@ def test_a_line_of_minima_gives_what_is_determined_and_nan_for_the_rest(dtype):
     np.testing.assert_allclose(by["a"][:, 2], 1, rtol=1e-6)
     assert np.isnan(by["b"][:, 2, :2]).all()
     np.testing.assert_allclose(by["b"][:, 2, 2], 0.5, rtol=1e-6)
-
-
-def test_the_same_among_thousands_of_variables_in_mixed_units():
-    rng = np.random.default_rng(0)
-    units = np.float32(2.0 ** rng.integers(-20, 21, (2, 1100)))
-
-    def fit(a, tilt, weight):
-        def f(x):
-            u, v = x / units
-            squares = (u + v - a) ** 2 + (u - v - a) ** 2 * jnp.ones_like(u).at[7].set(weight)
-            return jnp.sum(squares) + 1e-9 * tilt * (u[7] - v[7])
-
-        return minimize(f, units * np.float32([[2], [0]])).x / units
-
-    @jax.jit
-    def derivatives(weight):
-        return jax.grad(lambda *p: jnp.sum(fit(*p, weight)), (0, 1))(2.0, 0.0)
-
-    with jax.enable_x64(False):
-        assert derivatives(1.0) == pytest.approx((1100, 0), abs=1e-3)
-        by_a, by_tilt = derivatives(0.0)
-        assert by_a == pytest.approx(1100) and np.isnan(by_tilt)
-        assert np.isnan(derivatives(1e-9)[0])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import lu_factor, lu_solve
 
 from jaxtrs import minimize
 from tests.oracles import positive_definite
@@ -57,7 +58,7 @@ def derivatives(problem, d_b, d_lower, weights):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "n", "count"), [(np.float32, 6, 300), (np.float64, 6, 300), (np.float32, 280, 20)]
+    ("dtype", "n", "count"), [(np.float32, 6, 300), (np.float64, 40, 300), (np.float32, 280, 20)]
 )
 def test_every_answer_is_within_the_stated_accuracy_or_nan(dtype, n, count):
     rng, eps, answered = np.random.default_rng(n), np.finfo(dtype).eps, 0
@@ -86,3 +87,21 @@ def test_every_answer_is_within_the_stated_accuracy_or_nan(dtype, n, count):
             assert np.all(np.abs(by_lower[~free] - expected) <= margin)
             assert not by_lower[free].any() and not by_b[~free].any()
     assert answered > 1.5 * count
+
+
+# The first is factored at once, and the second after iterating has failed.
+@pytest.mark.parametrize(
+    ("dtype", "n", "hard", "hopeless"), [(np.float64, 40, 1e12, 1e20), (np.float32, 280, 1e6, 1e10)]
+)
+def test_a_rotated_quadratic_is_as_accurate_as_a_dense_solve(dtype, n, hard, hopeless):
+    rng, zeros = np.random.default_rng(0), np.zeros(n)
+
+    def derivative(H, d_b):
+        problem = Problem(*map(dtype, (H, 0, zeros, zeros - np.inf, zeros + 1, zeros)))
+        with jax.enable_x64(dtype == np.float64):
+            return np.asarray(derivatives(problem, *dtype([d_b, zeros, zeros]))[0])
+
+    H, exact = dtype(positive_definite(rng, n, hard)), dtype(rng.normal(size=n))
+    dense = lu_solve(lu_factor(H), H @ exact)
+    assert np.linalg.norm(derivative(H, H @ exact) - exact) <= 3 * np.linalg.norm(dense - exact)
+    assert np.isnan(derivative(positive_definite(rng, n, hopeless), exact)).all()

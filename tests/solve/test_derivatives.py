@@ -9,23 +9,16 @@ from tests.oracles import positive_definite, relative_error
 from tests.solve import family
 
 
-def test_a_value_that_is_closed_over():
-    def solve(p):
-        return minimize(lambda z: (6 - p * z) ** 2 / 2, 0.0).x
-
-    assert jax.value_and_grad(solve)(2.0) == pytest.approx((3, -1.5))
-
-
 def test_first_and_second_derivatives_under_jit_and_vmap():
     def solve(t):
         result = minimize(lambda x, t: (x - 1) ** 2 / 2 + t * x**2 / 2, 0.0, (t,))
         return jnp.stack([result.x, result.fun])
 
-    def derivatives(t):
-        return jax.jvp(solve, (t,), (1.0,))[1], jax.hessian(solve)(t)
+    def first_twice(t):
+        return (jax.jacrev(solve)(t),) * 2
 
     t = np.array([1.0, 3.0])
-    first, second = jax.jit(jax.vmap(derivatives))(t)
+    second, first = jax.jit(jax.vmap(jax.jacfwd(first_twice, has_aux=True)))(t)
     np.testing.assert_allclose(first.T, [-1 / (1 + t) ** 2, 0.5 / (1 + t) ** 2])
     np.testing.assert_allclose(second.T, [2 / (1 + t) ** 3, -1 / (1 + t) ** 3])
 
@@ -33,9 +26,11 @@ def test_first_and_second_derivatives_under_jit_and_vmap():
 @pytest.mark.parametrize("start", [0.0, 3.0])
 def test_aux_also_from_a_start_at_the_minimum(start):
     def aux(a):
-        return minimize(lambda x: ((x - a) ** 2, (x**2, 7)), start, has_aux=True).aux[0]
+        result = minimize(lambda x: ((9 - a * x) ** 2, (x**2, 7)), start, has_aux=True)
+        return result.x + result.aux[0]
 
-    assert jax.value_and_grad(aux)(3.0) == pytest.approx((9, 6))
+    # a is closed over, and x = 9 / a.
+    assert jax.value_and_grad(aux)(3.0) == pytest.approx((3 + 9, -1 - 6))
 
 
 @pytest.mark.parametrize(

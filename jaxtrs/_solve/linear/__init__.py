@@ -2,6 +2,9 @@
 
 Both methods first change the units so that the rows of H are of one size, and both end with an
 estimate of their own error. Where H is singular they give one of the solutions, if there are any.
+
+`dense.py` factors H, and turns to `singular.py` if that fails. `iterative.py` needs only products:
+it looks for flat directions (`flatness.py`), and then solves by `minres.py`.
 """
 
 from collections.abc import Callable

@@ -28,7 +28,7 @@ def rounding(dtype: Any) -> float:
 
 
 def clear_of_rounding(dtype: Any) -> float:
-    """H is singular, not just ill-conditioned, if each curvature is mere rounding or above this."""
+    """A curvature above this is surely not zero, whatever rounding has done to it."""
     return rounding(dtype) ** _CLEAR_POWER
 
 

@@ -57,12 +57,12 @@ def _equilibrate(H: Array, free: Array, b: Array) -> tuple[Array, Array, Array, 
 def _solve_regular(times_A: Operator, A: Array, b: Array) -> tuple[Array, Array]:
     """The solution, or NaN if its estimated error is large; and whether A is surely regular."""
     eps, factors = rounding(A.dtype), lu_factor(A)
-    both = lu_solve(factors, jnp.column_stack([b, jnp.eye(len(b), dtype=A.dtype)]))
-    v, inverse = both[:, 0], both[:, 1:]
-    v += lu_solve(factors, b - matmul(A, v))
+    # Not in one call: under `vmap` that would find the inverse again for each b.
+    v, inverse = lu_solve(factors, b), lu_solve(factors, jnp.eye(len(b), dtype=A.dtype))
+    v += matmul(inverse, b - matmul(A, v))
     # Unlike b − Av, this residual also shows the errors that were made in forming A.
     residual = b - times_A(v)
-    v += lu_solve(factors, residual)
+    v += matmul(inverse, residual)
 
     # Each equation is off by the rounding of its terms, or by more. Such errors add in squares.
     terms = A * v[None, :]

@@ -14,12 +14,14 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._solve.linear.accuracy import Operator, rounding
 from jaxtrs._solve.linear.probes import probe
 
-_PROBES = 8
-_CHANCE_SPREAD = 64  # that many probes can make one of a million equal rows this many times another
-_EVEN_SWEEPS = 3
-_MOST_SWEEPS = 16  # each about halves the logarithm of the unevenness
-_SLOW_SWEEPS = 128
-_LARGEST_ENTRY = 2
+_MOST_SWEEPS = 16  # each about halves the logarithm of the ratio between rows
+_LARGEST_ENTRY = 2  # a matrix is even once each row's largest entry is within this factor of one
+
+_PROBES = 8  # for each estimate of the rows' sizes, which is then good to about 30%
+_CHANCE_SPREAD = 64  # among a million equal rows, one estimate can be this many times another
+_CHANCE_EXCESS = 2.5  # and this many times their mean
+_EVEN_SWEEPS = 3  # to average out the estimates' errors
+_INDEFINITE_SWEEPS = 128
 
 
 class _Sweeps(NamedTuple):
@@ -60,39 +62,51 @@ def scale_of_matrix(H: Array) -> Array:
     return lax.while_loop(lambda c: ~c[2], sweep, (scale, jnp.int32(0), jnp.bool_(False)))[0]
 
 
-def scale_from_products(times_H: Operator, free: Vector, scale: Vector, is_slow: Array) -> Vector:
+def scale_from_products(
+    times_H: Operator, free: Vector, scale: Vector, is_indefinite: Array
+) -> Vector:
     """D, from a first guess that is zero outside `free`. It is NaN for a row of zeros.
 
-    `is_slow` asks for the many sweeps that an indefinite H needs. The rows of a KKT matrix look
-    even while its Hessian block is still far too small, and that block grows only slowly.
+    An indefinite H gets many more sweeps. The rows of a KKT matrix look even while its Hessian
+    block is still far too small, and that block grows only slowly.
     """
+    fewest = jnp.where(is_indefinite, _INDEFINITE_SWEEPS, 0)
 
     def sweep(old: _Sweeps) -> _Sweeps:
         sizes = _estimate_rows(times_H, old.scale, old.done)
         largest = vectors.max_abs(sizes)
-        is_even = (~is_slow | (old.done >= _SLOW_SWEEPS)) & vectors.every(
+        is_even = (old.done >= fewest) & vectors.every(
             vectors.each(lambda free, size: ~free | (size > largest / _CHANCE_SPREAD), free, sizes)
         )
-        # Rows that were even from the start would only be made uneven by the estimates' errors.
-        is_needless = is_even & (old.done == 0)
-        # Once they are even, shorter and shorter steps average those errors out.
+        was_even = is_even & (old.done == 0)
+        sizes = vectors.select(was_even, _without_noise(sizes, free), sizes)
+        # Once the rows are even, shorter and shorter steps average the estimates' errors out.
         power = -0.5 / (1 + old.even).astype(largest.dtype)
 
         def rescale(free: Array, scale: Array, size: Array) -> Array:
-            # While the units are far apart, a whole row can be lost in the rounding of others.
-            lost = jnp.where(old.done < _MOST_SWEEPS - 1, rounding(size.dtype), jnp.nan)
-            size = jnp.where(is_needless, largest, jnp.where(size == 0, lost, size))
-            return jnp.where(free, scale * jnp.exp(power * jnp.log(size)), 0)
+            # A row can seem zero because others swamp it. Only if that lasts is it really zero.
+            tiny = jnp.where(old.done < _MOST_SWEEPS - 1, rounding(size.dtype), jnp.nan)
+            return jnp.where(free, scale * jnp.where(size == 0, tiny, size) ** power, 0)
 
-        even = jnp.where(
-            is_needless | jnp.isnan(largest), _EVEN_SWEEPS, old.even + jnp.int32(is_even)
-        )
+        even = jnp.where(was_even | jnp.isnan(largest), _EVEN_SWEEPS, old.even + jnp.int32(is_even))
         return _Sweeps(vectors.each(rescale, free, old.scale, sizes), old.done + 1, even)
 
     def is_unfinished(sweeps: _Sweeps) -> Array:
-        return (sweeps.even < _EVEN_SWEEPS) & (sweeps.done < _MOST_SWEEPS + is_slow * _SLOW_SWEEPS)
+        return (sweeps.even < _EVEN_SWEEPS) & (sweeps.done < fewest + _MOST_SWEEPS)
 
-    return lax.while_loop(is_unfinished, sweep, _Sweeps(scale, jnp.int32(0), jnp.int32(0))).scale
+    first = _Sweeps(scale, jnp.int32(0), jnp.int32(0))
+    return lax.while_loop(is_unfinished, sweep, first).scale
+
+
+def _without_noise(sizes: Vector, free: Vector) -> Vector:
+    """The mean size for all rows but those that stand out from it by more than chance.
+
+    Scaling equal rows by their estimates would spread out any cluster of eigenvalues, and MINRES
+    would need several times as many products.
+    """
+    count = vectors.over_blocks(jnp.sum, free).astype(vectors.dtype(sizes))
+    mean = vectors.over_blocks(lambda size: jnp.sum(size / count), sizes)
+    return vectors.each(lambda size: jnp.where(size > _CHANCE_EXCESS * mean, size, mean), sizes)
 
 
 def _estimate_rows(times_H: Operator, scale: Vector, sweep: Array) -> Vector:

@@ -15,13 +15,14 @@ from jaxtrs._solve.linear.accuracy import Operator, negligible_residual, roundin
 from jaxtrs._solve.linear.minres import Outcome, minres
 from jaxtrs._solve.linear.probes import probe
 
-# A probe's part along any one direction is about one. It is under this about once in a thousand.
+# A probe's part along a flat direction stays in the residual, and is under this only about once in
+# a thousand. So a residual this small shows that there is no such direction.
 _UNSEEN = 1e-3
-PURIFICATIONS = 3  # how often to subtract from a flat direction what is curved in it
+PURIFICATIONS = 3  # of a flat direction u, each by u ← u − A⁺Au, which removes its curved parts
 
 _SAMPLES = 6
-# How far the samples' mean must stand out from their range. Under one rounding error of A it must
-# stand out further, because the samples can share a bias of up to that size.
+# A curvature is real if it exceeds the samples' range this many times. The samples can share a
+# bias of up to eps · ‖A‖, so a curvature under that needs the second, wider margin.
 _MARGIN, _MARGIN_UNDER_ROUNDING = 4, 32
 
 
@@ -43,6 +44,7 @@ def search(times_A: Operator, start: Vector, products: int, may_be_indefinite: A
     eps = rounding(vectors.dtype(start))
 
     def one_round(old: Search) -> Search:
+        # The first round solves Av = start and keeps the residual. Any later ones purify that.
         is_first = old.rounds == 0
         side = lax.cond(is_first, lambda u: u, times_A, old.u)
         allowed = jnp.where(is_first, _UNSEEN, eps * vectors.norm(side))

@@ -27,7 +27,7 @@ from jaxtrs._solve.linear.equilibration import scale_from_products
 from jaxtrs._solve.linear.minres import Outcome, minres
 from jaxtrs._solve.linear.probes import probe
 
-_TRIES_TO_CONVERGE = 3  # corrections. With more tries, a small one might be luck
+_TRIES_TO_CONVERGE = 3  # corrections, of which one must be small. Among more, that might be luck
 _MOST_ROUNDS = 8
 
 
@@ -56,6 +56,7 @@ def solve(
     scale, found = _explore(times_H, free, b, products, attempts=1 if definite_only else 2)
     times_A, u, is_singular = partial(_scaled, times_H, scale), found.u, found.is_found
     is_flat = fall_back(is_singular, partial(flatness.is_flat, times_A, u, 1.0), jnp.bool_(True))
+    # A direction that only seemed flat has a curvature too weak to solve for.
     is_posed = is_flat & (found.products_left > 0) & jnp.isfinite(vectors.max_abs(scale))
     is_posed &= ~(definite_only & found.is_indefinite)
 
@@ -75,14 +76,18 @@ def _scaled(times_H: Operator, scale: Vector, v: Vector) -> Vector:
 def _explore(
     times_H: Operator, free: Vector, like: Vector, products: int, attempts: int
 ) -> tuple[Vector, flatness.Search]:
-    """The units, and a search for flat directions. An indefinite H needs a second attempt."""
+    """The units, and a search for flat directions.
+
+    The first attempt takes H to be semidefinite, which is cheaper. If its search meets a negative
+    curvature, a second attempt does both again for an indefinite H.
+    """
     start = vectors.mask(free, probe(like, 0))
 
     def attempt(
         carry: tuple[Array, Vector, flatness.Search],
     ) -> tuple[Array, Vector, flatness.Search]:
         done, scale, _ = carry
-        scale = scale_from_products(times_H, free, scale, is_slow=done > 0)
+        scale = scale_from_products(times_H, free, scale, is_indefinite=done > 0)
         times_A = partial(_scaled, times_H, scale)
         return done + 1, scale, flatness.search(times_A, start, products, done > 0)
 
@@ -104,8 +109,8 @@ def _refine(
     first gives a rough v, which tells how large each equation's terms are. Two rounds usually do.
     """
     dtype = vectors.dtype(b)
-    # If A is singular, later corrections ignore whatever looks flat, and so are small even when v
-    # is wrong. Only the first would show a curvature that is neither flat nor clear of rounding.
+    # A singular A gets one try. MINRES stops at whatever looks flat, so if A also has a very weak
+    # direction, later corrections would be small although v is wrong along it.
     last_try = jnp.where(search.is_found, 1, _TRIES_TO_CONVERGE)
 
     def one_round(old: _Refinement) -> _Refinement:
@@ -161,7 +166,7 @@ def _sizes_of_terms(times_A: Operator, b: Vector, v: Vector, is_indefinite: Arra
     scattered = times_A(vectors.multiply(probe(v, 0), v))
 
     def size(b: Array, v: Array, scattered: Array) -> Array:
-        # A response can fade without end away from its cause, so there must be a floor.
+        # Where b is zero, v can decay exponentially. The floor ends the chase after its tail.
         floor = jnp.where(b == 0, eps, eps**2) * largest
         # An indefinite A can have zeros on its diagonal, and then vᵢ is no term of equation i.
         diagonal = jnp.where(is_indefinite, 0, jnp.abs(v))

@@ -49,7 +49,8 @@ def _unsolvable(
         row = transposed(vectors.times(length, vectors.multiply(scale, probe(flat, seed + 1))))
         return jax.tree.map(lambda size, leaf: size + jnp.max(jnp.abs(leaf), initial=0), sizes, row)
 
-    # The entries of one array are judged together, since some of them may be all rounding error.
+    # Bᵀu counts as zero if it is small beside Bᵀ times random vectors of u's size. Each array of
+    # parameters gets one such size, since some of its entries may be all rounding error.
     zeros = jax.tree.map(lambda leaf: jnp.zeros((), leaf.real.dtype), d)
     sizes = lax.fori_loop(0, _PROBES, add_probe, zeros)
     along_flat = transposed(vectors.multiply(scale, flat))
