@@ -10,6 +10,7 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.fallback import fall_back
+from jaxtrs._jax.matrices import with_constant_closure
 from jaxtrs._solve.linear.accuracy import Operator
 from jaxtrs._solve.linear.probes import probe
 from jaxtrs._step.points import Box, clip
@@ -23,9 +24,10 @@ def unused_variables(
 ) -> Vector:
     """The variables that have no slope or curvature here, and no slope at any distance."""
     objective, box, x, grad = jax.tree.map(lax.stop_gradient, (objective, box, x, grad))
+    times_H = with_constant_closure(times_H, x)  # `fall_back` must not be differentiated
 
     def bend(direction: Vector) -> Vector:
-        return lax.stop_gradient(times_H(materialized(direction)))
+        return times_H(materialized(direction))
 
     idle = vectors.each(lambda g, bend: (g == 0) & (bend == 0), grad, bend(probe(x, 0)))
 
@@ -50,7 +52,7 @@ def _sloped_elsewhere(
     def look(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
         index, sloped = carry
         octave = widest * (2 * index.astype(dtype) / (_DISTANCES - 1) - 1)
-        distance = jnp.where(index % 2 == 0, 1, -1) * jnp.exp2(octave)
+        distance = jnp.where(index % 2 == 0, 1, -1) * 2.0**octave
 
         def move(x: Array, r: Array, is_idle: Array, is_suspect: Array) -> Array:
             # The others move a little, since one of them may be a factor that is zero just here.
