@@ -73,12 +73,12 @@ _MESSAGES = {
         "that brings them near one, or use float64."
     ),
     Status.INFEASIBLE: (
-        "The constraints could not be met: x is the least infeasible point found, and no small step "
-        "from it does better. Look for constraints or bounds that contradict each other, or start "
+        "The constraints could not be met: x is the least infeasible point found, and no small "
+        "step does better. Look for constraints or bounds that contradict each other, or start "
         "elsewhere."
     ),
     Status.NONFINITE_CONSTRAINT: (
-        "A constraint or its gradient is not finite at x0. Look for a square root, norm or division "
-        "at zero, or start elsewhere."
+        "A constraint or its gradient is not finite at x0. Look for a square root, norm or "
+        "division at zero, or start elsewhere."
     ),
 }

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
 
 from jaxtrs._api.layout import Layout
 from jaxtrs._checks import is_traced
@@ -50,8 +51,8 @@ def as_sequence(constraints: Any) -> tuple[Constraint, ...]:
     for index, one in enumerate(() if constraints is None else given):
         if not isinstance(one, Constraint):
             raise TypeError(
-                f"constraints must be a jaxtrs.Constraint or a sequence of them, but holds {one!r}. "
-                "For SciPy's forms, use jaxtrs.interop.scipy."
+                f"constraints must be a jaxtrs.Constraint or a sequence of them, but holds "
+                f"{one!r}. For SciPy's forms, use jaxtrs.interop.scipy."
             )
         if not callable(one.fun):
             raise TypeError(f"Constraint {index} needs a function, but has {one.fun!r}.")
@@ -103,14 +104,14 @@ def trace_constraints(
             return values, tuple(sides)
 
         flat, unflatten = ravel_pytree(layout.join(leaves))
-        values, sides, J = jacobian(at, flat)
-        return Rows(values, *sides, J)
+        values, (lower, upper), J = jacobian(at, flat)
+        return Rows(values, lower, upper, J)
 
     shapes = jax.eval_shape(lambda *inputs: outputs(*inputs), data, x0)
-    _check_size(sum(kind.size for kind in jax.tree.leaves(shapes)), layout.size)
-    _check_sides(shapes, sides)
+    check_rows(sum(kind.size for kind in jax.tree.leaves(shapes)), layout.size)
+    for index, (output, pair) in enumerate(zip(shapes, sides, strict=True)):
+        check_sides(index, output, pair)
     traced = trace(linearized, data, x0)
-    # Whether this is needed depends on the objective too, and it costs little to trace.
     return TracedConstraints(
         traced, trace(original, data, x0), split(jax.tree.map(_Kind.of, shapes))
     )
@@ -160,6 +161,7 @@ def _spread(index: int, output: Any, pair: tuple[Any, Any]) -> tuple[list[Any], 
         if isinstance(side, list | tuple) and hasattr(output, "shape"):
             entries = [open_side if entry is None else entry for entry in side]
             side = (jnp if any(map(is_traced, jax.tree.leaves(side))) else np).asarray(entries)
+        prefix: PyTreeDef
         parts, prefix = jax.tree.flatten(side, is_leaf=lambda part: part is None)
         parts = [open_side if part is None else part for part in parts]
         if not all(is_numeric(part) and not jnp.iscomplexobj(part) for part in parts):
@@ -180,7 +182,7 @@ def _spread(index: int, output: Any, pair: tuple[Any, Any]) -> tuple[list[Any], 
     return spread("lower", pair[0], -np.inf), spread("upper", pair[1], np.inf)
 
 
-def _check_size(m: int, n: int) -> None:
+def check_rows(m: int, n: int) -> None:
     if not m:
         raise ValueError("The constraints returned no numbers.")
     if m > ROWS_LIMIT or m * n > ENTRIES_LIMIT:
@@ -191,16 +193,15 @@ def _check_size(m: int, n: int) -> None:
         )
 
 
-def _check_sides(shapes: tuple[Any, ...], sides: list[tuple[Any, Any]]) -> None:
-    """Sides that are traced can be refused only by the status."""
-    for index, (output, pair) in enumerate(zip(shapes, sides, strict=True)):
-        for lower, upper in zip(*_spread(index, output, pair), strict=True):
-            if not is_traced(lower) and not is_traced(upper):
-                for i in np.flatnonzero(~Box.has_room(lower, upper))[:1]:
-                    raise ValueError(
-                        f"Constraint {index} can never be met: it has lower = {lower.flat[i]} and "
-                        f"upper = {upper.flat[i]}."
-                    )
+def check_sides(index: int, output: Any, pair: tuple[Any, Any]) -> tuple[list[Any], ...]:
+    """`_spread`, for sides that leave room. Those that are traced are refused by the status."""
+    sides = _spread(index, output, pair)
+    for lower, upper in zip(*sides, strict=True):
+        if not is_traced(lower) and not is_traced(upper):
+            for i in np.flatnonzero(~Box.has_room(lower, upper))[:1]:
+                found = f"lower = {lower.flat[i]} and upper = {upper.flat[i]}"
+                raise ValueError(f"Constraint {index} can never be met: it has {found}.")
+    return sides
 
 
 def _floating(number: Any) -> Any:

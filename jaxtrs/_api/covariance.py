@@ -14,26 +14,45 @@ _NULL_MARGIN = 8
 
 
 @partial(jax.jit, static_argnames="eps")
-def errors_and_correlations(R: Array, variance: Array, eps: float) -> tuple[Array, Array]:
-    """The square roots of the diagonal of variance · (RᵀR)⁻¹, and that matrix over them.
+def errors_and_correlations(
+    R: Array, normals: Array | None, misfit: Array, spare: Array, eps: float
+) -> tuple[Array, Array]:
+    """The square roots of the diagonal of (RᵀR)⁻¹ · misfit / spare, and that matrix over them.
 
     The two are kept apart because a variance may overflow where an error does not. A variable is
     undetermined, and its error is infinite, if it has a part in a direction that changes nothing.
     """
     lengths = factors.norms(R, axis=0)
-    _, singular_values, Vt = lapack.svd(R * reciprocal(lengths)[None])
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    R, fixed = R / lengths[None], jnp.zeros((0, len(lengths)), R.dtype)
+    if normals is not None:
+        fixed = _span(normals / lengths[None], eps)
+        R, spare = jnp.concatenate([_across(fixed, R), fixed]), spare + jnp.round(jnp.sum(fixed**2))
+        R = jnp.pad(R, ((0, max(R.shape[1] - len(R), 0)), (0, 0)))
+    _, singular_values, Vt = lapack.svd(R)
     is_kept = factors.is_significant(singular_values, eps)
-    root = jnp.where(is_kept[:, None], Vt / singular_values[:, None], 0)
-    spreads = factors.norms(root, axis=0)
+    root = _across(fixed, jnp.where(is_kept[:, None], Vt / singular_values[:, None], 0))
+    spreads, variance = factors.norms(root, axis=0), misfit / spare
     # Rounding tilts the null space towards each variable, in proportion to its spread.
-    tilt = jnp.minimum(_NULL_MARGIN * eps * len(R) * spreads, eps**0.25)
+    tilt = jnp.minimum(_NULL_MARGIN * eps * len(R) * jnp.maximum(spreads, 1), eps**0.25)
     is_free = factors.norms(jnp.where(is_kept[:, None], 0, Vt), axis=0) > tilt
-    errors = jnp.where(is_free, jnp.inf, jnp.sqrt(variance) * spreads / lengths)
+    errors = jnp.where(is_free | (spare <= 0), jnp.inf, jnp.sqrt(variance) * spreads / lengths)
     root = root * reciprocal(spreads)[None]
-    return jnp.where(jnp.isnan(variance), jnp.nan, errors), matmul(root.T, root)
+    return jnp.where(jnp.isnan(misfit), jnp.nan, errors), matmul(root.T, root)
 
 
 def covariance(errors: Array, correlations: Array) -> Array:
     is_known = ~jnp.isinf(errors)
     product = errors[:, None] * correlations * errors[None, :]
     return jnp.where(is_known[:, None] & is_known[None, :], product, jnp.inf)
+
+
+def _span(rows: Array, eps: float) -> Array:
+    """Orthonormal rows that span the same space, and rows of zeros."""
+    _, singular_values, Vt = lapack.svd(rows * reciprocal(factors.norms(rows, axis=1))[:, None])
+    return jnp.where(factors.is_significant(singular_values, eps)[:, None], Vt, 0)
+
+
+def _across(fixed: Array, rows: Array) -> Array:
+    """The rows without their parts along the fixed directions."""
+    return rows - matmul(matmul(rows, fixed.T), fixed)

@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrs._api.lagrangian import Lagrangian
 from jaxtrs._api.objective import Objective
 from jaxtrs._api.options import Options
 from jaxtrs._api.result import Result
+from jaxtrs._arrays.vectors import flat
 from jaxtrs._checks import is_traced
 from jaxtrs._jax.caches import compiled
 from jaxtrs._jax.custom_rules import rules_key
@@ -24,6 +26,7 @@ from jaxtrs._jax.transformations import derivative_order, is_eager_forward_mode
 from jaxtrs._jax.trees import Split, split
 from jaxtrs._solve.derivatives import Motion, Outputs, differentiate, leaves_at, with_leaves
 from jaxtrs._status import Status
+from jaxtrs._step.points import Box
 
 T = TypeVar("T")
 
@@ -80,11 +83,15 @@ def with_derivatives(
             return answer, d_answer
         return answer, _explained(warn_if_used, reasons, d_answer)
 
-    answer = attach(problem, Outputs(result._x, result.fun, result.jac, result._aux), result.status)
+    # The multipliers share the fate of x, and the violation that of the value.
+    multipliers, violation = result._constraints or (None, None)
+    answer = Outputs((result._x, multipliers), (result.fun, violation), result.jac, result._aux)
+    answer = attach(problem, answer, result.status)
     for reasons in deferred:
         answer = _explained(warn_if_read, reasons, answer)
-    x, fun, jac, aux = answer
-    return dataclasses.replace(result, _x=x, fun=fun, jac=jac, _aux=aux)
+    (x, multipliers), (fun, violation), jac, aux = answer
+    constraints = result._constraints and (multipliers, violation)
+    return dataclasses.replace(result, _x=x, fun=fun, jac=jac, _aux=aux, _constraints=constraints)
 
 
 def _problem(objective: Objective, options: Options, x0: list[Array] | None) -> _Problem:
@@ -115,20 +122,38 @@ def derivative_of_minimum(
 ) -> tuple[dict[int, Array], Split]:
     """From tangents of the problem's leaves to those of the answer's, both by their index."""
     problem, answer, status, moving = inputs
-    layout = problem.objective.layout
-    x, grad = layout.pack(answer.x.merge()), layout.pack_gradient(answer.grad)
+    objective, layout = problem.objective, problem.objective.layout
+    (x, multipliers), (value, _) = answer.x, answer.value
+    packed = Outputs(layout.pack(x.merge()), value, layout.pack_gradient(answer.grad), answer.aux)
     is_solved = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-    d, reasons = differentiate(
-        problem.objective,
-        problem.options.box(layout),
-        answer._replace(x=x, grad=grad),
-        is_solved,
-        _motion(problem, moving),
-    )
+    others = problem.options.box(layout), packed, is_solved, _motion(problem, moving)
+    if objective.constraints is None:
+        d, reasons = differentiate(objective, *others)
+        d = d._replace(x=(d.x, None), value=(d.value, None))
+    else:
+        d, reasons = _differentiate_kkt(objective, multipliers, *others)
     # The other leaves of x have no tangent that counts, but they keep their places.
-    d = d._replace(x=split(layout.unpack(d.x)), grad=layout.unpack_gradient(d.grad))
+    d = d._replace(x=(split(layout.unpack(d.x[0])), d.x[1]), grad=layout.unpack_gradient(d.grad))
     leaves = enumerate(jax.tree.leaves(d))
     return {i: d for i, d in leaves if jnp.issubdtype(d.dtype, jnp.inexact)}, split(reasons)
+
+
+def _differentiate_kkt(
+    objective: Objective,
+    multipliers: Any,
+    box: Box | None,
+    answer: Outputs,
+    is_solved: Array,
+    motion: Motion,
+) -> tuple[Outputs, Outputs]:
+    assert objective.constraints is not None
+    pair = answer.x, -flat(multipliers)
+    lagrangian = Lagrangian.at(objective, *pair)
+    answer = answer._replace(x=pair, grad=lagrangian.slope(pair, answer.grad))
+    box, motion = lagrangian.box(box, pair[0]), lagrangian.motion(motion)
+    d, reasons = differentiate(lagrangian, box, answer, is_solved, motion)
+    x = d.x[0], objective.constraints.spread(-d.x[1])
+    return Outputs(x, (d.value, 0 * d.value), d.grad[0], d.aux), reasons
 
 
 def _motion(problem: _Problem, moving: dict[int, Array]) -> Motion:

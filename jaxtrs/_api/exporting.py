@@ -18,17 +18,31 @@ from jaxtrs._api.state import State
 from jaxtrs._jax import tree_text
 from jaxtrs._jax.trees import Split, Static
 from jaxtrs._models.gauss_newton import GaussNewton, Rival
+from jaxtrs._models.lbfgs.memory import Memory
+from jaxtrs._models.lbfgs.model import LBFGS
 from jaxtrs._models.self_scaled.matrix import Matrix
 from jaxtrs._models.self_scaled.model import SelfScaled
 from jaxtrs._models.self_scaled.pairs import Pairs
 from jaxtrs._solve.watching import History
+from jaxtrs._step.constraints.state import Constraints, Fallback, Rows
+from jaxtrs._step.points import Point
 
 
 def register_for_export() -> None:
     stored = [kind for name, kind in vars(formats).items() if name.startswith("Stored")]
-    for kind in (History, SelfScaled, Pairs, Matrix, Rival, *stored):
+    constrained = Constraints, Rows, Fallback, Point, Memory
+    for kind in (History, SelfScaled, Pairs, Matrix, Rival, *constrained, *stored):
         export.register_namedtuple_serialization(kind, serialized_name=f"jaxtrs.{kind.__name__}")
-    for kind in (Result, LeastSquaresResult, InverseHessian, State, Layout, Split, GaussNewton):
+    for kind in (
+        Result,
+        LeastSquaresResult,
+        InverseHessian,
+        State,
+        Layout,
+        Split,
+        GaussNewton,
+        LBFGS,
+    ):
         export.register_pytree_node_serialization(
             kind,
             serialized_name=f"jaxtrs.{kind.__name__}",

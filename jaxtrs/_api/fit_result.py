@@ -39,6 +39,7 @@ class LeastSquaresResult(Result):
     """
 
     _factor: Array | None  # R with RᵀR = JᵀJ; None if m ≤ n, or J was not formed
+    _normals: Array | None  # the gradients of the active constraints, and zeros for the others
     _count: int = static_field()  # m
 
     @property
@@ -53,7 +54,7 @@ class LeastSquaresResult(Result):
 
     @property
     def njev(self) -> Array:
-        """Evaluations of the Jacobian: one with each of the residuals, if it was formed at all."""
+        """Evaluations of the Jacobian: one with each of the residuals, if the search formed it."""
         is_formed = isinstance(getattr(self.state._model, "factor", None), jax.Array | np.ndarray)
         return self.nfev * is_formed
 
@@ -62,7 +63,8 @@ class LeastSquaresResult(Result):
         """(JᵀJ)⁻¹ · fun / (m − n), as in `scipy.optimize.curve_fit`.
 
         It is over the real unknowns, in the order of `jax.tree.leaves`. The row and column of a
-        parameter that the data do not determine are infinite, and so are all if m ≤ n.
+        parameter that the data do not determine are infinite, and so are all if m ≤ n. Each active
+        constraint removes its direction, and adds one to m − n. Bounds do not.
         """
         layout = self.state._layout
         check_size("covariance", layout.size)
@@ -91,15 +93,15 @@ class LeastSquaresResult(Result):
                 f"not formed. The limits are {ENTRIES_LIMIT:,} entries and {SIDE_LIMIT:,} unknowns."
             )
 
-        def one(factor: Array | None, fun: Array) -> Any:
+        def one(factor: Array | None, normals: Array | None, fun: Array) -> Any:
             if factor is None:
                 return make(jnp.full(n, jnp.inf, fun.dtype), None)
-            return make(*errors_and_correlations(factor, fun / (m - n), self.state._eps))
+            return make(*errors_and_correlations(factor, normals, fun, m - n, self.state._eps))
 
         for _ in jnp.shape(self.fun):
             one = jax.vmap(one)
         with debug_checks_off():
-            found = one(self._factor, jax.lax.stop_gradient(self.fun))
+            found = one(self._factor, self._normals, jax.lax.stop_gradient(self.fun))
         return without_a_derivative(_NO_DERIVATIVE, found, self.fun)
 
     def _vector(self, flat: Array) -> Any:

@@ -290,7 +290,7 @@ def model_options(stored: StoredRun) -> dict[str, Any]:
 
 def _length(leaf: Any) -> int | str:
     """Of its last axis. A tree that is mapped over may hold anything for a leaf."""
-    return (*jnp.shape(leaf)[-1:], "?")[0]
+    return jnp.shape(leaf)[-1] if jnp.ndim(leaf) else "?"
 
 
 def _store_model(

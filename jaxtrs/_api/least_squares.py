@@ -1,21 +1,29 @@
 """The entry point for fits."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrs._api.callback import Iterate
-from jaxtrs._api.differentiation import depends_on_tracers, with_derivatives
+from jaxtrs._api.constraints import Constraint, as_sequence
+from jaxtrs._api.differentiation import depends_on_tracers, with_derivatives, without_derivatives
 from jaxtrs._api.fit_result import LeastSquaresResult
 from jaxtrs._api.layout import layout_of
 from jaxtrs._api.losses import LOSSES
+from jaxtrs._api.objective import Objective, as_tuple
 from jaxtrs._api.options import DEFAULT_MAXITER, make_options
-from jaxtrs._api.program import make_task, search
-from jaxtrs._api.residuals import Residuals, can_hold_jacobian
+from jaxtrs._api.program import Task, make_task, search
+from jaxtrs._api.residuals import SIDE_LIMIT, Residuals, can_hold_jacobian
+from jaxtrs._api.result import Result
 from jaxtrs._api.state import State
+from jaxtrs._arrays.vectors import flat
 from jaxtrs._checks import check_choice, check_number
+from jaxtrs._jax.caches import compiled
 from jaxtrs._jax.trees import is_numeric, split
 
 
@@ -29,6 +37,7 @@ def least_squares(
     has_aux: bool = False,
     lower: Any = None,
     upper: Any = None,
+    constraints: Constraint | Sequence[Constraint] = (),
     memory: int = 10,
     scale: Any = None,
     gtol: ArrayLike | None = None,
@@ -60,6 +69,7 @@ def least_squares(
         has_aux: whether `residuals` returns `(residuals, aux)`.
         lower: lower bounds, as in `minimize`.
         upper: upper bounds, likewise.
+        constraints: as in `minimize`. With any, the search is by L-BFGS.
         memory: how many pairs L-BFGS keeps, where it is used.
         scale: each variable's typical size. Gauss-Newton finds the sizes from the Jacobian.
         gtol: if given, success means max |projected gradient of `fun`| ≤ `gtol`. By default the
@@ -92,24 +102,48 @@ def least_squares(
         maxiter=DEFAULT_MAXITER if maxiter is None else maxiter,
         radius=radius,
     )
-    args, layout = args if isinstance(args, tuple) else (args,), layout_of(x0)
-    problem = Residuals(residuals, has_aux, loss, args, 1.0 * loss_scale)
+    layout = layout_of(x0)
+    problem = Residuals(residuals, has_aux, loss, as_tuple(args), 1.0 * loss_scale)
     leaves = layout.select(x0, "x0")
     count = problem.size(layout, leaves)
-    if can_hold_jacobian(count, layout.size):
+    if can_hold_jacobian(count, layout.size) and not as_sequence(constraints):
         objective = problem.with_factor(layout, leaves)
         options = options.for_gauss_newton(min(count, layout.size))
     else:
-        objective = problem.without_factor(layout, leaves)
+        objective = problem.without_factor(layout, leaves).subject_to(constraints, leaves, args)
     task = make_task(objective, leaves, options, _own_aux(callback), progress, history, state)
+    return _as_fit(problem, count, task, search(task))
 
-    result = search(task)
-    aux, tree, factor = result.aux
+
+def _as_fit(problem: Residuals, count: int, task: Task, result: Result) -> LeastSquaresResult:
+    """The result with its derivatives, and with what the covariance needs."""
+    objective, layout = task.objective, task.objective.layout
+    (aux, tree, factor), normals = result.aux, None
+    if (
+        objective.constraints
+        and can_hold_jacobian(count, layout.size)
+        and layout.size <= SIDE_LIMIT
+    ):
+        linear = problem.with_factor(layout, task.x0, is_for_search=False)
+        linear = dataclasses.replace(linear, constraints=objective.for_search().constraints)
+        inputs = without_derivatives((linear, layout.pack(result.x), result.multipliers))
+        factor, normals = compiled(_at_solution, (jax.tree.structure(inputs), linear.programs))(
+            inputs
+        )
     result = dataclasses.replace(result, _aux=split((aux, tree, None), is_numeric))
-    if depends_on_tracers(objective, options, task.start):
-        objective = problem.without_factor(layout, leaves)
-        result = with_derivatives(objective, options, task.start, result)
-    return LeastSquaresResult(**vars(result), _factor=factor, _count=count)
+    if depends_on_tracers(objective, task.options, task.start):
+        if task.options.rows is not None:
+            objective = problem.without_factor(layout, task.x0)
+        result = with_derivatives(objective, task.options, task.start, result)
+    return LeastSquaresResult(**vars(result), _factor=factor, _normals=normals, _count=count)
+
+
+def _at_solution(inputs: tuple[Objective, Any, Any]) -> tuple[Array, Array]:
+    """The Jacobian's factor, and the gradients of the constraints that are active."""
+    objective, x, multipliers = inputs
+    _, _, aux, rows, _ = objective(x)
+    is_active = (flat(multipliers) != 0) | (rows.lower == rows.upper)
+    return aux.merge()[2], jnp.where(is_active[:, None], rows.J, 0)
 
 
 def _own_aux(callback: Any) -> Any:

@@ -52,6 +52,8 @@ class Objective:
     def grad(self, x: Vector) -> Vector:
         return self.layout.join_gradient(self.traced.part(1)(self.layout.cut(x)))
 
+    jac = grad  # the gradient that a result reports
+
     def aux(self, x: Vector) -> Split | None:
         return (self.original or self.traced).part(2)(self.layout.cut(x))
 

@@ -71,7 +71,7 @@ class Options:
     def for_constraints(self, count: int) -> "Options":
         if self.hessian != "lbfgs" or self.subproblem != "mil" or self.is_noisy:
             raise ValueError(
-                "With constraints, hessian, subproblem and noise must be left as they are by default."
+                'Constraints need the defaults hessian="lbfgs", subproblem="mil" and noise=0.'
             )
         return dataclasses.replace(self, constraints=count, rules=for_constraints(self.rules))
 

@@ -42,9 +42,9 @@ class Residuals(NamedTuple):
             raise TypeError(f"residuals must be a function, but is {self.function!r}.")
         return jax.eval_shape(lambda x: self._call(layout.fill(x), self.args)[0], x0).size
 
-    def with_factor(self, layout: Layout, x0: list[Array]) -> Objective:
+    def with_factor(self, layout: Layout, x0: list[Array], is_for_search: bool = True) -> Objective:
         data = layout, split(self.args, is_numeric), self.loss_scale
-        return Objective(trace(self._linearize, data, x0), layout)
+        return Objective(trace(partial(self._linearize, is_for_search), data, x0), layout)
 
     def without_factor(self, layout: Layout, x0: list[Array]) -> Objective:
         def cost(x: Any, loss_scale: Any, *args: Any) -> tuple[Array, Any]:
@@ -52,16 +52,17 @@ class Residuals(NamedTuple):
             return self._cost(r, loss_scale)[0], (aux.merge(), tree, None)
 
         def forward_gradient(x: Any, *args: Any) -> Any:
-            flat, unflatten = ravel_pytree(layout.pack(x))
-            grad = jax.jacfwd(lambda flat: cost(layout.unpack(unflatten(flat)), *args)[0])(flat)
-            return layout.unpack_gradient(unflatten(grad))
+            grad = jax.jacfwd(lambda x: cost(layout.unpack(x), *args)[0])(layout.pack(x))
+            return layout.unpack_gradient(grad)
 
         args = self.loss_scale, *self.args
         is_reversible = has_reverse_mode(lambda x: cost(layout.fill(x), *args)[0], x0)
         jac = None if is_reversible else forward_gradient
         return trace_objective(cost, jac, True, layout, x0, args)
 
-    def _linearize(self, data: tuple[Layout, Split, Any], leaves: list[Array]) -> Outputs:
+    def _linearize(
+        self, is_for_search: bool, data: tuple[Layout, Split, Any], leaves: list[Array]
+    ) -> Outputs:
         layout, args, loss_scale = data
         flat, unflatten = ravel_pytree(layout.join(leaves))
         r, (aux, tree), J = jacobian(
@@ -76,7 +77,8 @@ class Residuals(NamedTuple):
             least = partial(jnp.maximum, weights.curvature)
             for_steps = _factor(J, least(_LEAST_CURVATURE * weights.slope))
             for_errors = _factor(J, least(jnp.finfo(r.dtype).eps ** 2))
-        extras = aux.merge(), tree, for_errors if r.size > flat.size else None
+        # A search would carry a wide factor from step to step, for errors that are all infinite.
+        extras = aux.merge(), tree, None if is_for_search and r.size <= flat.size else for_errors
         grad = list(map(jnp.conj, layout.cut(grad)))
         return Outputs(value, grad, split_aux(extras), 2**0.5 * for_steps)
 

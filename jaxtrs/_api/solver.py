@@ -23,6 +23,7 @@ from jaxtrs._arrays import vectors
 from jaxtrs._jax.caches import Memo
 from jaxtrs._jax.kernels import in_kernels
 from jaxtrs._step import start, verdict
+from jaxtrs._step.constraints.state import Rows
 from jaxtrs._step.phases import conclude
 from jaxtrs._step.points import Evaluation, make_point
 from jaxtrs._step.propose import propose, redirect
@@ -88,9 +89,12 @@ class Solver:
         If `x0` is outside the bounds, they are ignored, and the first point asked for is the
         nearest one inside.
         """
+        return self._begin(x0, value, grad, None)
+
+    def _begin(self, x0: Any, value: ArrayLike, grad: Any, rows: Rows | None) -> State:
         layout = layout_of(x0)
         x, grad = layout.select(x0, "x0"), layout.select(grad, "grad")
-        state = _init(self._options, layout, x, check_value(value, "value is"), grad)
+        state = _init(self._options, layout, x, check_value(value, "value is"), grad, rows)
         refuse_invalid_bounds(self._options, layout, state._run.status)
         return state
 
@@ -115,6 +119,19 @@ class Solver:
                 from. With `hessian="lbfgs"` it also amends the pair that ends there (Case 1 of
                 Algorithm 4).
         """
+        return self._conclude(state, value, grad, x, current_grad, None, None)
+
+    def _conclude(
+        self,
+        state: State,
+        value: ArrayLike,
+        grad: Any,
+        x: Any,
+        current_grad: Any,
+        rows: Rows | None,
+        current_rows: Rows | None,
+    ) -> State:
+        """`tell`, with the constraints that go with each gradient, which only an adapter has."""
         check_state(state, self._options.model_options)
 
         def leaves(tree: Any, name: str) -> list[Array] | None:
@@ -130,6 +147,7 @@ class Solver:
             state._layout.select(grad, "grad"),
             leaves(x, "x"),
             leaves(current_grad, "current_grad"),
+            (rows, current_rows),
         )
 
     def result(self, state: State) -> Result:
@@ -149,13 +167,18 @@ class Solver:
 
 @jax.jit
 def _init(
-    options: Options, layout: Layout, x0: list[Array], value: Array, grad: list[Array]
+    options: Options,
+    layout: Layout,
+    x0: list[Array],
+    value: Array,
+    grad: list[Array],
+    rows: Rows | None,
 ) -> State:
     x, eps = layout.join(x0), coarsest_eps(layout, value.dtype)
     settings = options.settings(layout, eps)
     blank = options.blank_run(settings, layout, x, None)
     here = make_point(x, Evaluation(value, layout.join_gradient(grad)), blank.box)
-    run = start.restart(settings, here, blank)
+    run = start.restart(settings, here, blank, rows)
     run = run._replace(status=verdict.status(settings, run))
     if blank.box is not None:
         run = vectors.select(blank.is_live & ~vectors.equal(x, blank.here.x), blank, run)
@@ -177,16 +200,17 @@ def _tell(
     grad: list[Array],
     x: list[Array] | None,
     current_grad: list[Array] | None,
+    rows: tuple[Rows | None, Rows | None],
 ) -> State:
     (settings, run), layout = _open(options, state), state._layout
     if x is not None:
         trial = redirect(run, trial, layout.join(x))
     if current_grad is not None:
-        run = start.amend(layout.join_gradient(current_grad), run)
+        run = start.amend(layout.join_gradient(current_grad), run, rows[1])
         trial = trial._replace(prediction=trial.prediction._replace(notes=None))
     # `init` was given one evaluation, so that of a start that it had to move counts as a step.
     run = run._replace(steps=run.steps + jnp.int32(~run.is_evaluated))
-    seen = Evaluation(value, layout.join_gradient(grad), run.here.aux)
+    seen = Evaluation(value, layout.join_gradient(grad), run.here.aux, rows[0])
     run, _ = in_kernels(conclude)(settings, run, trial, seen)
     return State(*formats.store(run), layout, state._eps)
 

@@ -68,6 +68,13 @@ def jacobian(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Ar
     return forward(x) if _has_forward_mode(value_of, x) else reverse(x)
 
 
+def gradient(function: Callable[[Any], Array], x: Any) -> Any:
+    """That of a scalar function of real arrays, in forward mode if it has no other."""
+    if has_reverse_mode(function, x):
+        return jax.grad(function)(x)
+    return jax.jacfwd(function)(x)
+
+
 def has_reverse_mode(function: Callable[[Any], Array], x: Any) -> bool:
     return _try_to_trace(jax.grad(lambda x: function(x).sum()), x) is not None
 

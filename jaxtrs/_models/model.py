@@ -104,7 +104,7 @@ class Model(Protocol):
 class CompactModel(Protocol):
     """What a `Model` offers besides, if it can be used with constraints."""
 
-    def compact(self, power) -> Compact:
+    def compact(self) -> Compact:
         """H, over the blocks of a vector laid end to end."""
 
 

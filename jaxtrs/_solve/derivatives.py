@@ -80,7 +80,7 @@ def differentiate(
     attempts = Outputs(
         x=(dx, x_reason),
         value=_attempt(d_value, answer.value, motion),
-        grad=_attempt(lambda: change("grad", dx), grad, motion, x_reason),
+        grad=_attempt(lambda: change("jac", dx), grad, motion, x_reason),
         aux=_attempt(lambda: change("aux", dx), answer.aux, motion, x_reason),
     )
     tangents, reasons = zip(*attempts, strict=True)

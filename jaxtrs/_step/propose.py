@@ -21,7 +21,9 @@ from jaxtrs._step.trial import Purpose, Share, Trial
 def propose(settings: Settings, run: Run) -> Trial:
     """Usually the minimum of the model, within the radius and the bounds."""
     (x, prediction), plan = (
-        (_model_step(run), None) if run.constraints is None else constrained.step(settings, run)
+        (_model_step(run), None)
+        if run.constraints is None
+        else constrained.step(settings, run, run.constraints)
     )
     if prediction.notes is None:
         # Near the end, x rounds off much of a step. Notes would hold only for the whole of it.

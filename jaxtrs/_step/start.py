@@ -24,6 +24,7 @@ from jaxtrs._step import (
 )
 from jaxtrs._step.constraints import feasibility, opening, wrapper
 from jaxtrs._step.constraints import state as constraints
+from jaxtrs._step.constraints.state import Rows
 from jaxtrs._step.points import Box, Evaluation, Point, make_point, unevaluated
 from jaxtrs._step.probing import state as probing
 from jaxtrs._step.run import Run
@@ -52,7 +53,7 @@ def restart(settings: Settings, here: Point, run: Run, jacobian: Any = None) -> 
     run = run._replace(is_evaluated=jnp.bool_(True), **fresh)
     if run.constraints is not None:
         state = constraints.begin(here, jacobian, jacobian.usable(run.constraints.y))
-        return opening.begin(settings, wrapper.arrive(settings, here, state, run))
+        return opening.begin(settings, wrapper.arrive(settings, state, run))
     if isinstance(run.model, JacobianModel):
         return from_jacobian.begin(settings, run._replace(model=run.model.with_jacobian(jacobian)))
     model = run.model.with_gradient(run.g)
@@ -95,7 +96,7 @@ def resume(settings: Settings, here: Point, run: Run, jacobian: Any = None) -> R
     return run._replace(status=verdict.status(settings, run))
 
 
-def amend(grad: Vector, run: Run) -> Run:
+def amend(grad: Vector, run: Run, rows: Rows | None = None) -> Run:
     """Take a new estimate of the gradient at the current point (Case 1 of Algorithm 4)."""
     old = run.here
     new = make_point(old.x, Evaluation(old.value, grad, old.aux), run.box)
@@ -103,6 +104,9 @@ def amend(grad: Vector, run: Run) -> Run:
     if run.average is not None:
         is_usable &= ~run.average.is_active
     run = run._replace(here=vectors.select(is_usable, new, old))
+    if run.constraints is not None:  # the pairs are the Lagrangian's, and stay as they are
+        kept = vectors.select(is_usable, rows, run.constraints.rows)
+        return run._replace(constraints=run.constraints._replace(rows=kept))
     change = vectors.multiply(run.scale, vectors.subtract(run.here.grad, old.grad))
     return run._replace(model=run.model.amend(change, run.g))
 

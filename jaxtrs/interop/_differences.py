@@ -1,11 +1,13 @@
 """Gradients by finite differences, with steps that suit each variable's unit and the size of f."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-Function = Callable[[np.ndarray], float]
+Value = Any  # a float, or a vector of them
+Function = Callable[[np.ndarray], Value]
 
 _GROWTH = 30  # for a step that changed f too little
 _SHRINKAGE = 10  # next time, for one that changed it far more than it had to
@@ -43,18 +45,27 @@ class Differences:
         self._steps: np.ndarray | None = None  # those that were long enough last time
 
     def gradient(
-        self, f: Function, x: np.ndarray, value: float, eps: Callable[[], float]
+        self,
+        f: Function,
+        x: np.ndarray,
+        value: Value,
+        eps: Callable[[], float],
+        level: Value = None,
     ) -> np.ndarray:
-        """Zero for a fixed variable. `eps` gives the precision of f, as far as it is known."""
+        """A row for each variable, which is zero if it is fixed.
+
+        `eps` gives the precision of f as far as it is known, relative to `level` or else to |f|.
+        """
+        level = abs(value) if level is None else level
         if (chosen := self._chosen_steps(x, eps())) is not None:
             return np.array([self._slope(f, x, value, i, step)[0] for i, step in enumerate(chosen)])
         is_start = self._steps is None
         steps = (
             np.where(x == 0, eps() ** 0.5 * self._scale, 0) if self._steps is None else self._steps
         )
-        grad = np.zeros_like(x)
+        grad = np.zeros(x.shape + np.shape(value))
         for i in np.flatnonzero(self._lower < self._upper).tolist():
-            grad[i], steps[i] = self._search(f, x, value, eps, i, steps[i], is_start)
+            grad[i], steps[i] = self._search(f, x, value, level, eps, i, steps[i], is_start)
         self._steps = steps
         return grad
 
@@ -78,12 +89,13 @@ class Differences:
         self,
         f: Function,
         x: np.ndarray,
-        value: float,
+        value: Value,
+        level: Value,
         eps: Callable[[], float],
         i: int,
         step: float,
         is_start: bool,
-    ) -> tuple[float, float]:
+    ) -> tuple[Value, float]:
         """One variable's slope, and the step to begin with next time."""
         power, size = 1 / 3 if self.is_central else 1 / 2, max(abs(x[i]), self._scale[i])
         room = max(self._upper[i] - x[i], x[i] - self._lower[i])
@@ -92,35 +104,38 @@ class Differences:
         while True:
             step = max(step, eps() ** power * abs(x[i]), float(np.finfo(float).tiny))
             slope, change = self._slope(f, x, value, i, step)
-            enough = eps() ** (2 / 3) * abs(value)
-            longest = min(room, size * (_LONGEST_AT_START if is_start and not change else _LONGEST))
-            if np.isnan(change) or change > enough or step >= longest:
-                return slope, step / _SHRINKAGE if change > _SHRINKAGE**2 * enough else step
+            enough = eps() ** (2 / 3) * level
+            longest = min(
+                room, size * (_LONGEST_AT_START if is_start and not np.any(change) else _LONGEST)
+            )
+            if np.any(np.isnan(change) | (change > enough)) or step >= longest:
+                return slope, step / _SHRINKAGE if np.any(change > _SHRINKAGE**2 * enough) else step
             step = min(_GROWTH * step, longest)
 
-    def _first_step(self, f: Function, x: np.ndarray, value: float, i: int, step: float) -> float:
+    def _first_step(self, f: Function, x: np.ndarray, value: Value, i: int, step: float) -> float:
         """A start of zero is no guide to a variable's unit, so the step may be far too long."""
         for _ in range(_MOST_CUTS):
-            if not value or self._slope(f, x, value, i, step)[1] <= _WILD_SHARE * abs(value):
+            most = np.where(value, _WILD_SHARE * abs(value), np.inf)
+            if not np.any(value) or np.all(self._slope(f, x, value, i, step)[1] <= most):
                 break
             step *= _CUT
         return step
 
     def _slope(
-        self, f: Function, x: np.ndarray, value: float, i: int, step: float
-    ) -> tuple[float, float]:
+        self, f: Function, x: np.ndarray, value: Value, i: int, step: float
+    ) -> tuple[Value, Value]:
         """The slope, and the largest change in f that went into it."""
 
-        def secant(shift: float) -> tuple[float, float]:
+        def secant(shift: float) -> tuple[float, Value]:
             moved = x.copy()
             moved[i] = np.clip(x[i] + shift, self._lower[i], self._upper[i])
             return moved[i] - x[i], f(moved) - value
 
         below, above = x[i] - self._lower[i], self._upper[i] - x[i]
         if not below and not above:
-            return 0.0, 0.0
+            return 0 * value, 0 * value
         a, rise_a = secant(step if step <= above or above >= below else -step)
-        if not np.isfinite(rise_a) and abs(a) <= min(below, above):
+        if not np.all(np.isfinite(rise_a)) and abs(a) <= min(below, above):
             a, rise_a = secant(-a)
         slope = rise_a / a
         if not self.is_central or x[i] + a / 2 in (x[i], x[i] + a):
@@ -128,4 +143,4 @@ class Differences:
         # The parabola through three points, which lie to one side if the other has no room.
         b, rise_b = secant(-a if abs(a) <= min(below, above) else a / 2)
         central = (slope * b - rise_b / b * a) / (b - a)
-        return central if np.isfinite(central) else slope, max(abs(rise_a), abs(rise_b))
+        return np.where(np.isfinite(central), central, slope), np.fmax(abs(rise_a), abs(rise_b))

@@ -6,6 +6,7 @@ in between, see JAX as they set it up.
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +18,8 @@ from jaxtrs._api.result import InverseHessian
 from jaxtrs._api.solver import Solver
 from jaxtrs._api.state import State
 from jaxtrs._status import Status
+from jaxtrs._step.constraints.state import Rows
+from jaxtrs._step.verdict import with_constraints
 from jaxtrs.interop._current import Current, current, has_moved, is_auditing
 
 
@@ -55,11 +58,21 @@ class NumpyRun:
     """A `Solver` and its state. `here` is the current point, and `done` whether it has ended."""
 
     def __init__(
-        self, solver: Solver, x: np.ndarray, value: float, grad: np.ndarray, eps: float
+        self,
+        solver: Solver,
+        x: np.ndarray,
+        value: float,
+        grad: np.ndarray,
+        rows: Rows | None,
+        eps: float,
     ) -> None:
         self._solver = solver
+        if rows is not None:
+            solver._options = solver._options.for_constraints(len(rows.values))
         with jax.enable_x64(True):
-            self._state = dataclasses.replace(solver.init(x, np.float64(value), grad), _eps=eps)
+            self._state = dataclasses.replace(
+                solver._begin(x, np.float64(value), grad, rows), _eps=eps
+            )
             self._move_to(self._state)
 
     @property
@@ -72,14 +85,24 @@ class NumpyRun:
             return np.array(self._solver.ask(self._state))
 
     def tell(
-        self, value: float, grad: np.ndarray, current_grad: np.ndarray | None, eps: float
+        self,
+        value: float,
+        grad: np.ndarray,
+        rows: Rows | None,
+        sharper: tuple[np.ndarray | None, Rows | None],
+        eps: float,
     ) -> bool:
-        """Returns whether the step was accepted. `eps` is the precision of the values."""
+        """Returns whether the step was accepted.
+
+        `sharper` has better derivatives at the current point, if any. `eps` is the values' precision.
+        """
         state = self._state
         if eps != state._eps:
             state = dataclasses.replace(state, _eps=eps)
         with jax.enable_x64(True):
-            told = self._solver.tell(state, np.float64(value), grad, current_grad=current_grad)
+            told = self._solver._conclude(
+                state, np.float64(value), grad, None, sharper[0], rows, sharper[1]
+            )
             return self._move_to(told)
 
     def outcome(self) -> tuple[Current, Status, NumpyInverseHessian]:
@@ -88,6 +111,17 @@ class NumpyRun:
             result = self._solver.result(self._state)
             best = Current(*jax.device_get((result.x, result.fun, result.jac)))
         return best, Status(int(result.status)), NumpyInverseHessian(result.hess_inv, best.x.size)
+
+    def constraints(self) -> dict[str, Any]:
+        """The violation, and the multipliers in SLSQP's order: those of equalities first."""
+        with jax.enable_x64(True):
+            run = self._solver._options.load(self._state)
+            if run.constraints is None:
+                return {}
+            _, y, violation, _ = with_constraints(run, self._solver.result(self._state).status)
+            rows = run.constraints.rows
+            order = np.argsort(np.array(rows.lower != rows.upper), kind="stable")
+            return {"maxcv": float(violation), "multipliers": 0 - np.array(y)[order]}
 
     def _move_to(self, state: State) -> bool:
         self.here, self.done, self.is_auditing, accepted = jax.device_get(_look(self._state, state))

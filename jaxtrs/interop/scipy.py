@@ -1,8 +1,9 @@
-"""The solver as a `method` for `scipy.optimize.minimize`, in the place of L-BFGS-B."""
+"""The solver as a `method` for `scipy.optimize.minimize`, in the place of L-BFGS-B or SLSQP."""
 
 import inspect
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxtrs._api.solver import Solver
 from jaxtrs._checks import check_number
 from jaxtrs._status import Status
 from jaxtrs.interop._differences import Differences
+from jaxtrs.interop._numpy_constraints import NumpyConstraints
 from jaxtrs.interop._numpy_objective import NumpyObjective
 from jaxtrs.interop._numpy_solver import NumpyRun
 
@@ -73,7 +75,8 @@ def trust_lbfgs(
         hess: not used. Giving it draws a warning.
         hessp: likewise.
         bounds: a `scipy.optimize.Bounds`, or `(lower, upper)` pairs with None for an open side.
-        constraints: must be empty.
+        constraints: dictionaries, `LinearConstraint`s or `NonlinearConstraint`s, as for SLSQP.
+            One without a Jacobian gets finite differences.
         callback: `callback(x)` or `callback(intermediate_result)`, called after each accepted
             step. It can end the run by raising `StopIteration`.
         tol: the default for both `gtol` and `ftol`.
@@ -96,7 +99,8 @@ def trust_lbfgs(
 
     Returns:
         An `OptimizeResult` with L-BFGS-B's fields. Its `status` is 0 for success, 1 at a limit,
-            99 after `StopIteration` and 2 for any other ending, which `message` explains.
+            99 after `StopIteration` and 2 for any other ending, which `message` explains. With
+            constraints it also has `multipliers`, as SLSQP gives them, and the violation `maxcv`.
 
     Example:
         >>> from scipy.optimize import minimize, rosen, rosen_der
@@ -105,7 +109,7 @@ def trust_lbfgs(
         >>> print(result.success, result.x.round(3))
         True [1. 1.]
     """
-    _check_unused(constraints, hess, hessp, other_options)
+    _check_unused(hess, hessp, other_options)
     gtol, ftol = tol if gtol is None else gtol, _first_given(ftol, tol, _FTOL)
     maxiter, maxfun = _first_given(maxiter, np.inf), _first_given(maxfun, np.inf)
     for name, number in {
@@ -123,13 +127,13 @@ def trust_lbfgs(
     passed_on: dict[str, Any] = {"scale": scale, "radius": radius, "noise": noise, **sides}
     solver = Solver(maxcor, hessian=hessian, gtol=gtol, ftol=ftol or None, **passed_on)
     args = args if isinstance(args, tuple) else (args,)
-    objective = NumpyObjective(
-        fun, jac, args, Differences(lower, upper, eps, finite_diff_rel_step, scale)
-    )
+    differences = partial(Differences, lower, upper, eps, finite_diff_rel_step, scale)
+    objective = NumpyObjective(fun, jac, args, differences())
+    rows_at = NumpyConstraints(constraints, differences)
 
     x = np.clip(x, lower, upper)
-    run = NumpyRun(solver, x, *objective(x), objective.eps())
-    nit, ending = _iterate(run, objective, _read_callback(callback), maxiter, maxfun)
+    run = NumpyRun(solver, x, *objective(x), rows_at(x), objective.eps())
+    nit, ending = _iterate(run, objective, rows_at, _read_callback(callback), maxiter, maxfun)
     result = _make_result(run, objective, nit, ending)
     if result.success and (gtol is None or run.steepness > gtol):
         result.message = _LEVEL
@@ -143,6 +147,7 @@ def trust_lbfgs(
 def _iterate(
     run: NumpyRun,
     objective: NumpyObjective,
+    rows_at: NumpyConstraints,
     report: Callable[[np.ndarray, float], Any],
     maxiter: float,
     maxfun: float,
@@ -152,19 +157,30 @@ def _iterate(
     while not run.done:
         if nit >= maxiter or objective.nfev >= maxfun:
             return nit, _MAXITER if nit >= maxiter else _MAXFUN
-        x, here = run.ask(), run.here
-        # One-sided differences are biased, which matters once the gradient is small.
-        is_near = objective.differences.is_too_coarse(here.x, x - here.x, objective.eps())
-        sharper = (
-            objective.sharpen(here.x, float(here.value)) if is_near or run.is_auditing else None
-        )
-        if run.tell(*objective(x), sharper, objective.eps()):
+        x = run.ask()
+        sharper = _sharpen(run, objective, rows_at, x - run.here.x)
+        if run.tell(*objective(x), rows_at(x), sharper, objective.eps()):
             nit += 1
             try:
                 report(np.array(run.here.x), float(run.here.value))
             except StopIteration:
                 return nit, _STOPPED
     return nit, None
+
+
+def _sharpen(
+    run: NumpyRun, objective: NumpyObjective, rows_at: NumpyConstraints, step: np.ndarray
+) -> tuple[np.ndarray | None, Any]:
+    """The gradient and constraints here by central differences, if it is time to go over to them."""
+    here = run.here
+    # One-sided differences are biased, which matters once the gradient is small.
+    is_near = objective.differences.is_too_coarse(here.x, step, objective.eps())
+    if not (is_near or run.is_auditing or rows_at.is_too_coarse(here.x, step)):
+        return None, None
+    grad = objective.sharpen(here.x, float(here.value))
+    if not rows_at.sharpen() and grad is None:
+        return None, None
+    return here.grad if grad is None else grad, rows_at(here.x)
 
 
 def _make_result(
@@ -182,15 +198,11 @@ def _make_result(
         njev=objective.njev,
         success=ending.status == 0,
         **ending._asdict(),
+        **run.constraints(),
     )
 
 
-def _check_unused(constraints: Any, hess: Any, hessp: Any, options: dict[str, Any]) -> None:
-    if constraints:
-        raise ValueError(
-            "trust_lbfgs handles bounds, but not constraints. "
-            'For those, use method="SLSQP" or method="trust-constr".'
-        )
+def _check_unused(hess: Any, hessp: Any, options: dict[str, Any]) -> None:
     if hess is not None or hessp is not None:
         warnings.warn("trust_lbfgs does not use hess or hessp.", RuntimeWarning, stacklevel=4)
     if unknown := sorted(options.keys() - _WITHOUT_EFFECT):

@@ -57,11 +57,11 @@ def square(P: Array) -> Array:
     return P.reshape(2 * P.shape[1], -1)
 
 
-def W_inverse(memory: Memory) -> Array:
+def W_inverse(memory: Memory, factor: Array | float = 1.0) -> Array:
     diagonal, below = np.eye(memory.limit, dtype=bool), np.tri(memory.limit, k=-1, dtype=bool)
     A = jnp.where(diagonal & ~memory.filled[None], 1, memory.P[0, :, 0])
     L = jnp.where(below, memory.P[0, :, 1], 0)
-    return jnp.block([[A, L], [L.T, jnp.where(diagonal, -_E(memory)[None], 0)]])
+    return jnp.block([[A, L], [L.T, jnp.where(diagonal, -factor * _E(memory)[None], 0)]])
 
 
 def solve_unshifted(memory: Memory, u: Array) -> Array:
@@ -102,14 +102,11 @@ def columns(memory: Memory) -> Vector:
     return vectors.each(in_order, memory.V)
 
 
-def compact(memory: Memory, power=0) -> Compact:
+def compact(memory: Memory, factor: Array | float = 1.0) -> Compact:
+    """The Hessian that the same pairs give, starting from `factor` times α."""
     blocks = jax.tree.leaves(columns(memory))
     Vt = jnp.concatenate([block.reshape(2 * memory.limit, -1) for block in blocks], axis=1)
-    c = jnp.where(memory.held > 0, memory.P[0, -1, 1, -1], 1) ** (2 * power)
-    Wi = W_inverse(memory)
-    k = memory.limit
-    Wi = Wi.at[k:, k:].multiply(c)
-    return Compact(memory.alpha * c, Vt, Wi)
+    return Compact(factor * memory.alpha, Vt, W_inverse(memory, factor))
 
 
 def dense(memory: Memory) -> Array:

@@ -144,8 +144,10 @@ class LBFGS:
     def unexplained(self, g: Vector) -> Vector:
         return hessian.unexplained(self.memory, g)
 
-    def compact(self, power) -> Compact:
-        return hessian.compact(self.memory, power)
+    def compact(self) -> Compact:
+        # Much of a Lagrangian's z is across the constraints, so α is ‖z‖ / ‖s‖, which is less.
+        cosine = jnp.where(self.memory.held > 0, self.memory.P[0, -1, 1, -1], 1)
+        return hessian.compact(self.memory, cosine)
 
     def _minimize_dense(
         self, g: Vector, radius: Array, free: Vector | None, tol: float

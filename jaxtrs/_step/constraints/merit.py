@@ -5,6 +5,7 @@
 For an equality, e is c − t less its side. An inequality that is well satisfied adds a constant.
 If y and t are those of the subproblem, then the model of φ is lowest at the subproblem's step,
 whatever ρ is. And φ is smooth, so a good step along a curved constraint is not rejected.
+With ρ = 0 it is the plain Lagrangian.
 """
 
 import jax.numpy as jnp
@@ -39,5 +40,4 @@ def _distances(prices: Prices, rows: Rows, change: Array | float) -> Array:
     y, penalties, leftover = prices
     # The sides are taken off first, so that a small change is not lost to rounding.
     least, most = ((rows.values - side) - leftover + change for side in (rows.upper, rows.lower))
-    plain = jnp.where(y > 0, least, jnp.where(y < 0, most, 0))
-    return jnp.where(penalties > 0, jnp.clip(-y / penalties, least, most), plain)
+    return jnp.where(penalties > 0, jnp.clip(-y / penalties, least, most), rows.gaps(y, change))

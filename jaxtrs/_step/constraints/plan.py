@@ -1,58 +1,84 @@
-"""The next step of a run with constraints, and the prices that it is to be judged by."""
+"""The next step of a run with constraints, and the prices that it is to be judged by.
+
+The subproblem may leave part of a violation open, at a cost. That keeps the multipliers finite
+where the linearised constraints contradict each other. With d for the distance to the farthest
+constraint, its δ is
+
+    softness · (d / reach) · (d / force)
+
+where *reach* is the length of the steps so far, and *force* the size of f's gradient. So δ soon
+vanishes near a feasible point. While much is left open, the softness falls tenfold a step.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrs._arrays import factors, vectors
-from jaxtrs._arrays.vectors import flat, matmul, reciprocal
+from jaxtrs._arrays.vectors import Vector, flat, matmul
 from jaxtrs._models.model import CompactModel, Prediction
 from jaxtrs._step.constraints import feasibility, merit
-from jaxtrs._step.constraints.state import FIRST_SOFTNESS, Constraints, Plan, Prices
+from jaxtrs._step.constraints.state import SOFTEST, Constraints, Plan, Prices
 from jaxtrs._step.inside_bounds import Move
 from jaxtrs._step.points import clip
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._subproblem import active_set
-from jaxtrs._subproblem.active_set import Program
 
-_PENALTY, _UNPRICED, _SHORTEST = 1.0, 0.1, 0.1
-_MUCH_LEFT = 0.1
-_ALPHA = 0.5
-_CURV = 1.0
-_LEAST_RADIUS = 8.0
-_RECOVER = 10.0
+_GRADIENT_SHARE = 0.1  # that a constraint is taken to bear, whatever its multiplier
+_SHORTEST = 0.1  # of the radius: a shorter step does not raise the penalties further
+_MUCH_LEFT, _HARDENING, _HARDEST_POWER = 0.1, 10, 0.75
+_NEXT_TO_ALL = 0.999
 
 
-def step(settings: Settings, run: Run) -> tuple[Move, Plan]:
+class _Solved(NamedTuple):
+    """The subproblem's solution. The vectors are in scaled variables."""
+
+    s: Array
+    Hs: Array
+    y: Array
+    bounds_met: Array  # 1 at an upper bound, −1 at a lower one
+    g: Array
+    lengths: Array  # of the Jacobian's rows
+
+
+def step(settings: Settings, run: Run, state: Constraints) -> tuple[Move, Plan]:
     """The subproblem's step, cut back to the radius."""
-    state = run.constraints
-    assert state is not None
-    rows, scale, m = state.rows, flat(run.scale), len(state.y)
-    program, lengths, force = _program(run, state)
-    found = active_set.solve(program, _guess(run, state, lengths))
-    y = found.multipliers[:m]
-    y = jnp.where((found.sides[:m] * y > 0) | (rows.lower == rows.upper), y, 0) / lengths
-    is_sound = jnp.all(jnp.isfinite(found.step)) & jnp.all(jnp.isfinite(y))
-    y, s, Hs = vectors.select(is_sound, (y, found.step, found.Hs), (state.y, 0, 0))
+    s, Hs, y, bounds_met, g, lengths = _solve(run, state)
+    whole, change = vectors.norm(s), matmul(state.rows.J, flat(run.scale) * s)
+    share = jnp.fmin(run.radius / whole, 1)
+    s, Hs, length = share * s, share * Hs, share * whole
 
-    whole, change = vectors.norm(s), matmul(rows.J, scale * s)
-    # Rounding error shrinks the radius at the end, but the last gaps have still to be closed.
-    least = settings.eps * vectors.norm(flat(run.here.x) / scale)
-    share = jnp.fmin(jnp.maximum(run.radius, _LEAST_RADIUS * least) / whole, 1)
-    leftover = _leftover(state, y, change)
-    reach = jnp.maximum(share * whole, _SHORTEST * run.radius)
-    pull = _UNPRICED * vectors.norm(program.g) + _CURV * share * vectors.norm(Hs)
-    prices = Prices(y, _PENALTY * (abs(y) + pull / lengths) / (lengths * reach), leftover)
+    # Missing a constraint by the length of the step costs about what the step stands to gain.
+    pull = abs(y) + (_GRADIENT_SHARE * vectors.norm(g) + vectors.norm(Hs)) / lengths
+    penalties = pull / (lengths * jnp.maximum(length, _SHORTEST * run.radius))
+    prices = Prices(y, penalties, state.rows.gaps(y, change))
 
-    s, Hs = share * s, share * Hs
-    rise = jnp.sum(s * (program.g + Hs / 2)) + merit.rise(prices, rows, share * change)
-    prediction = Prediction(vectors.unflat(s, run.scale), share * whole, -rise)
-    x = _end_of(run, prediction.step, found.sides[m:] * (is_sound & (share == 1)))
-    softness = _next_softness(settings, run, state, lengths, leftover, share)
-    return Move(x, prediction), Plan(prices, Hs, softness)
+    rise = jnp.sum(s * (g + Hs / 2)) + merit.rise(prices, state.rows, share * change)
+    prediction = Prediction(vectors.unflat(s, run.scale), length, -rise)
+    x = _end_of(run, prediction.step, jnp.where(share == 1, bounds_met, 0))
+    hardness = _hardening(settings, run, state, prices.leftover, lengths, share == 1)
+    return Move(x, prediction), Plan(prices, Hs, *hardness)
 
 
-def _program(run: Run, state: Constraints) -> tuple[Program, Array, Array]:
+def _solve(run: Run, state: Constraints) -> _Solved:
+    program, lengths = _program(run, state)
+    guess, m = state.y * lengths, len(lengths)
+    if run.box is not None:
+        grad = merit.gradient(run.here.grad, state.rows, state.y)
+        pushes = jnp.where(flat(run.box.free(run.here.x, grad)), 0, flat(grad) * flat(run.scale))
+        guess = jnp.concatenate([guess, -pushes])
+    s, Hs, multipliers, sides = active_set.solve(program, guess)
+    is_equality, y = state.rows.lower == state.rows.upper, multipliers[:m] / lengths
+    y = jnp.where((sides[:m] * y > 0) | is_equality, y, 0)
+    # If rounding has ruined it, the run stands still, and the audit starts the model afresh.
+    is_sound = jnp.all(jnp.isfinite(s)) & jnp.all(jnp.isfinite(y))
+    s, Hs, y, met = vectors.select(is_sound, (s, Hs, y, sides[m:]), (0, 0, state.y, 0))
+    return _Solved(s, Hs, y, met, program.g, lengths)
+
+
+def _program(run: Run, state: Constraints) -> tuple[active_set.Program, Array]:
     """The subproblem in scaled variables, and the length that each row was divided by."""
     rows, x, scale = state.rows, flat(run.here.x), flat(run.scale)
     J, g = rows.J * scale[None], flat(run.here.grad) * scale
@@ -71,39 +97,27 @@ def _program(run: Run, state: Constraints) -> tuple[Program, Array, Array]:
         upper = jnp.concatenate([upper, (flat(run.box.upper) - x) / scale])
     model = run.model.with_default_alpha(force / run.radius)
     assert isinstance(model, CompactModel)
-    H = model.compact(_ALPHA)
-    return Program(H, g, J / lengths[:, None], softness, lower, upper), lengths, force
+    J = J / lengths[:, None]
+    return active_set.Program(model.compact(), g, J, softness, lower, upper), lengths
 
 
-def _guess(run: Run, state: Constraints, lengths: Array) -> Array:
-    """The last multipliers, and those that they imply for the variables on a bound."""
-    if run.box is None:
-        return state.y * lengths
-    grad = merit.gradient(run.here.grad, state.rows, state.y)
-    z = jnp.where(flat(run.box.free(run.here.x, grad)), 0, -flat(grad) * flat(run.scale))
-    return jnp.concatenate([state.y * lengths, z])
-
-
-def _leftover(state: Constraints, y: Array, change: Array) -> Array:
-    rows = state.rows
-    centred = rows._replace(lower=rows.lower - rows.values, upper=rows.upper - rows.values)
-    return centred.gaps(y, change)
-
-
-def _end_of(run: Run, step: vectors.Vector, sides: Array) -> vectors.Vector:
+def _end_of(run: Run, step: Vector, bounds_met: Array) -> Vector:
     """x + s, with the variables that reach a bound exactly on it."""
     x = clip(vectors.add(run.here.x, vectors.multiply(run.scale, step)), run.box)
     if run.box is None:
         return x
-    lower, upper = map(flat, run.box)
-    return vectors.unflat(jnp.where(sides > 0, upper, jnp.where(sides < 0, lower, flat(x))), x)
+    bounds = jnp.where(bounds_met > 0, flat(run.box.upper), flat(run.box.lower))
+    return vectors.unflat(jnp.where(bounds_met == 0, flat(x), bounds), x)
 
 
-def _next_softness(
-    settings: Settings, run: Run, state: Constraints, lengths: Array, leftover: Array, share: Array
-) -> Array:
-    before, after = (vectors.norm(v / lengths) for v in (state.rows.violations, leftover))
-    is_open = ~feasibility.are_closed(settings, state, run.here.x, leftover)
-    is_too_soft = (share == 1) & (after > _MUCH_LEFT * before) & is_open
-    factor = jnp.where(is_too_soft, 0.1, _RECOVER)
-    return jnp.clip(factor * state.softness, settings.eps**0.75, FIRST_SOFTNESS)
+def _hardening(
+    settings: Settings, run: Run, state: Constraints, left: Array, lengths: Array, is_whole: Array
+) -> tuple[Array, Array]:
+    """The next softness, and whether this step is futile: see `Plan`."""
+    before, after = (vectors.norm(gaps / lengths) for gaps in (state.rows.violations, left))
+    is_open = ~feasibility.are_closed(settings, state, run.here.x, left)
+    is_too_soft = is_open & is_whole & (after > _MUCH_LEFT * before)
+    softness = jnp.where(is_too_soft, state.softness / _HARDENING, state.softness * _HARDENING)
+    hardest = settings.eps**_HARDEST_POWER
+    is_futile = (softness < hardest) & (after > _NEXT_TO_ALL * before)
+    return jnp.clip(softness, hardest, SOFTEST), is_futile

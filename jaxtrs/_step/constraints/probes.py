@@ -11,15 +11,13 @@ from jax import Array
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import flat, matmul, reciprocal
-from jaxtrs._step.constraints import feasibility, merit
+from jaxtrs._step.constraints import feasibility
 from jaxtrs._step.constraints.state import Constraints, Rows
 from jaxtrs._step.points import Evaluation
 from jaxtrs._step.probing.state import Stage
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Trial
-
-_ADDED = 1.0
 
 
 def shown(
@@ -35,7 +33,7 @@ def shown(
     across = matmul(jnp.where((state.y != 0) & probing.is_at(Stage.CURVATURE), matmul(J, s), 0), J)
     widths = jnp.maximum(jnp.max(abs(J), axis=0), forces * reciprocal(worth))
     is_for_units = probing.is_at(Stage.OPENING, Stage.UNITS)
-    added = _ADDED * worth * jnp.where(is_for_units, widths * (widths * s), across)
+    added = worth * jnp.where(is_for_units, widths * (widths * s), across)
     added = jnp.where(is_for_units, jnp.sign(s) * jnp.maximum(abs(z), abs(added)) - z, added)
     value = after.value + jnp.sum(added * s) / 2
 

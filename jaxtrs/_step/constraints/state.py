@@ -8,7 +8,7 @@ from jax import Array
 from jaxtrs._arrays import vectors
 from jaxtrs._step.points import Point
 
-FIRST_SOFTNESS = 1e-3
+SOFTEST = 1e-3
 
 
 class Rows(NamedTuple):
@@ -36,11 +36,13 @@ class Rows(NamedTuple):
         """Multipliers from another problem, without those whose side is open in this one."""
         return jnp.where(jnp.isfinite(self.gaps(y)), y, 0)
 
-    def gaps(self, y: Array, values: Array | None = None) -> Array:
-        """How far each is from the side that its multiplier belongs to, or else from its range."""
-        values = self.values if values is None else values
-        inside = jnp.clip(values, self.lower, self.upper)
-        return values - jnp.where(y > 0, self.upper, jnp.where(y < 0, self.lower, inside))
+    def gaps(self, y: Array, change: Array | float = 0) -> Array:
+        """How far each is from the side that its multiplier belongs to, or else from its range.
+
+        `change` is added to the values after the sides are taken off, so that it is not rounded.
+        """
+        above, below = (self.values - side + change for side in (self.upper, self.lower))
+        return jnp.where(y > 0, above, jnp.where(y < 0, below, jnp.clip(0, above, below)))
 
 
 class Prices(NamedTuple):
@@ -57,6 +59,7 @@ class Plan(NamedTuple):
     prices: Prices
     Hs: Array  # in scaled variables
     softness: Array  # for the next step
+    is_futile: Array  # whether, at its hardest, the subproblem leaves the violation as it is
 
 
 class Fallback(NamedTuple):
@@ -73,6 +76,7 @@ class Constraints(NamedTuple):
     y: Array  # of the Lagrangian f + yᵀc: positive at an upper side, and negative at a lower one
     leftover: Array  # as in the last `Prices`
     softness: Array  # how readily the subproblem leaves a gap: see `plan`
+    futile_steps: Array  # in a row
     slopes: Array  # the largest |∂f/∂xⱼ| so far
     extents: Array  # and the largest |xⱼ|
     borrowed: Array  # see `feasibility.borrowed_breadths`
@@ -87,7 +91,15 @@ def blank(here: Point, count: int) -> Constraints:
 
 
 def begin(here: Point, rows: Rows, y: Array) -> Constraints:
-    one = jnp.ones_like(here.value)
-    fallback = Fallback(here, y, jnp.inf * one, jnp.bool_(False))
-    peaks = abs(vectors.flat(here.grad)), abs(vectors.flat(here.x))
-    return Constraints(rows, y, jnp.zeros_like(y), FIRST_SOFTNESS * one, *peaks, jnp.zeros_like(y), fallback)
+    zeros, one = jnp.zeros_like(y), jnp.ones_like(here.value)
+    return Constraints(
+        rows=rows,
+        y=y,
+        leftover=zeros,
+        softness=SOFTEST * one,
+        futile_steps=jnp.int32(0),
+        slopes=abs(vectors.flat(here.grad)),
+        extents=abs(vectors.flat(here.x)),
+        borrowed=zeros,
+        fallback=Fallback(here, y, jnp.inf * one, jnp.bool_(False)),
+    )

@@ -11,71 +11,106 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrs._arrays import vectors
-from jaxtrs._arrays.vectors import Vector, flat, matmul, reciprocal
+from jaxtrs._arrays.vectors import Vector, flat, matmul
 from jaxtrs._jax.control import when
 from jaxtrs._step import stopping
 from jaxtrs._step.constraints import feasibility, merit, opening, probes
 from jaxtrs._step.constraints.state import Constraints, Fallback, Plan, Prices
 from jaxtrs._step.noise_floor import Step
-from jaxtrs._step.points import Evaluation, Point, make_point, nowhere
+from jaxtrs._step.points import Evaluation, Point, make_point, nowhere, projected
 from jaxtrs._step.probing import sequence
-from jaxtrs._step.probing.state import Stage
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Purpose, Report, Trial
 
-_LEAST_CURVATURE = 0.1  # the share of the model's that a pair is given
+_LEAST_CURVATURE = 0.1  # of the model's along the step
+_MOST_FUTILE_STEPS = 8
+
 
 def step_on_merit(
     step: Step, settings: Settings, old: Run, trial: Trial, seen: Evaluation
 ) -> tuple[Run, Report]:
     state, plan = old.constraints, trial.plan
     assert state is not None and plan is not None
-    is_step = trial.is_for(Purpose.STEP)
-    unpenalised = Prices(state.y, jnp.zeros_like(state.y), state.leftover)
-    prices = vectors.select(is_step, plan.prices, unpenalised)
-    before, after = _on_merit(settings, old, trial, prices, seen)
-    priced = _moved_to(old, make_point(old.here.x, before, old.box))
-    run, report = step(_with_ftol_of_f(settings, old.here, priced.here), priced, trial, after)
+    # Anything but a step sees the plain Lagrangian, and changes none of this.
+    prices = Prices(state.y, jnp.zeros_like(state.y), state.leftover)
+    no_plan = Plan(prices, plan.Hs, state.softness, jnp.bool_(False))
+    plan = vectors.select(trial.is_for(Purpose.STEP), plan, no_plan)
 
-    slopes = jnp.where(trial.is_for(Purpose.START, Purpose.STEP), abs(flat(seen.grad)), 0)
-    state = state._replace(
-        rows=vectors.select(report.is_accepted, seen.jacobian, state.rows),
-        y=prices.y,
-        leftover=prices.leftover,
-        softness=jnp.where(is_step, plan.softness, state.softness),
-        slopes=jnp.fmax(state.slopes, jnp.where(slopes < jnp.inf, slopes, 0)),
-    )
+    before, after = _on_merit(settings, old, state, trial._replace(plan=plan), seen)
+    priced = _with_value_of(make_point(old.here.x, before, old.box), old)
+    run, report = step(_with_ftol_of_f(settings, old.here, priced.here), priced, trial, after)
     there = Point(trial.x, seen.value, seen.grad, seen.aux, old.here.steepness)
-    here = vectors.select(report.is_accepted, there, old.here)
-    run = arrive(settings, here, state, _moved_to(run, here))
-    # Until the subproblem is as hard as it can be, a step that goes nowhere is no standstill.
-    is_waiting = (
-        is_step & (plan.softness < old.constraints.softness) & (run.progress.negligible > 0)
-    )
-    run = run._replace(
-        radius=jnp.where(is_waiting, old.radius, run.radius),
-        progress=vectors.select(is_waiting, stopping.refreshed(run.progress), run.progress),
-    )
+    run = _with_value_of(vectors.select(report.is_accepted, there, old.here), run)
+
+    run = arrive(settings, _recorded(state, trial, plan, seen, report.is_accepted), run)
     run = when(trial.is_for(Purpose.START), partial(opening.begin, settings), run)
-    is_solved = is_step & (settings.gtol is None) & feasibility.is_balanced(settings, state, run)
-    return sequence.settle(settings, is_solved, jnp.bool_(False), run), report
+    return _consider_stopping(settings, old, trial, run), report
+
+
+def arrive(settings: Settings, state: Constraints, run: Run) -> Run:
+    """The run with these constraints at its point, whose steepness is then the Lagrangian's."""
+    here, rows = run.here, state.rows
+    grad = projected(here.x, merit.gradient(here.grad, rows, state.y), run.box)
+    here = here._replace(steepness=vectors.max_abs(grad))
+    state = state._replace(
+        extents=jnp.maximum(state.extents, abs(flat(here.x))),
+        borrowed=feasibility.borrowed_breadths(state, here, run.scale),
+    )
+    is_feasible = feasibility.are_closed(settings, state, here.x, rows.violations)
+    new, old = Fallback(here, state.y, rows.violation, is_feasible), state.fallback
+    is_better = jnp.where(
+        old.is_feasible,
+        is_feasible & (here.value <= old.point.value),
+        is_feasible | ~(new.violation > old.violation),
+    )
+    return run._replace(
+        here=here,
+        constraints=state._replace(fallback=vectors.select(is_better, new, old)),
+        acceptance=run.acceptance._replace(best=nowhere(run.acceptance.best)),
+    )
 
 
 def _on_merit(
-    settings: Settings, run: Run, trial: Trial, prices: Prices, seen: Evaluation
+    settings: Settings, run: Run, state: Constraints, trial: Trial, seen: Evaluation
 ) -> tuple[Evaluation, Evaluation]:
     """The merit function at the current point, and at the trial point."""
-    assert run.constraints is not None
-    here, rows = run.here, run.constraints.rows
+    assert trial.plan is not None
+    here, prices = run.here, trial.plan.prices
     # With this added, the size of φ tells of its rounding error, even if f is zero by chance.
-    offset = jnp.sum(abs(prices.y) * feasibility.breadths(rows, flat(here.x)))
+    offset = jnp.sum(abs(prices.y) * feasibility.breadths(state.rows, flat(here.x)))
     offset = jnp.where(here.value < 0, -offset, offset)
-    before = merit.priced(prices, rows, Evaluation(here.value, here.grad, here.aux), offset)
+    before = merit.priced(prices, state.rows, Evaluation(here.value, here.grad, here.aux), offset)
     after = merit.priced(prices, seen.jacobian, seen, offset)
-    after = after._replace(change=_lagrangian_change(run, trial, seen))
+    # The penalty's curvature is known, so the model learns only that of the Lagrangian.
+    z = flat(seen.grad) - flat(here.grad) + matmul(prices.y, seen.jacobian.J - state.rows.J)
+    after = after._replace(change=_damped(z, run.scale, trial.prediction.step, trial.plan.Hs))
     as_probe = partial(probes.shown, settings, run, trial, seen.jacobian, before)
     return before, when(trial.is_for(Purpose.PROBE), as_probe, after)
+
+
+def _damped(z: Array, scale: Vector, step: Vector, Hs: Array) -> Vector:
+    """Powell's damping, since a Lagrangian may well curve downwards, even at the solution.
+
+    Negative curvature is mirrored. Taking a tenth of the model's each time would make it singular.
+    """
+    s, z = flat(step), z * flat(scale)
+    expected, found = jnp.sum(s * Hs), jnp.sum(s * z)
+    least = _LEAST_CURVATURE * expected
+    wanted = jnp.clip(-found, least, expected)
+    share = jnp.where(found < least, (wanted - found) / (expected - found), 0)
+    return vectors.unflat((z + share * (Hs - z)) / flat(scale), scale)
+
+
+def _with_value_of(here: Point, run: Run) -> Run:
+    """The run with another function at the same x. Earlier values keep their distance from it."""
+    shift = jnp.where(jnp.isfinite(run.here.value), here.value - run.here.value, 0)
+    return run._replace(
+        here=here,
+        progress=run.progress._replace(lowest=run.progress.lowest + shift),
+        probing=run.probing._replace(value=run.probing.value + shift),
+        trend=run.trend and run.trend._replace(value=run.trend.value + shift),
+    )
 
 
 def _with_ftol_of_f(settings: Settings, plain: Point, priced: Point) -> Settings:
@@ -85,52 +120,32 @@ def _with_ftol_of_f(settings: Settings, plain: Point, priced: Point) -> Settings
     return dataclasses.replace(settings, ftol=share * settings.ftol)
 
 
-def arrive(settings: Settings, here: Point, state: Constraints, run: Run) -> Run:
-    """The run at this point, whose steepness is that of the Lagrangian."""
-    state = state._replace(
-        extents=jnp.maximum(state.extents, abs(flat(here.x))),
-        borrowed=feasibility.borrowed_breadths(state, here, run.scale),
-    )
-    grad = merit.gradient(here.grad, state.rows, state.y)
-    here = make_point(here.x, Evaluation(here.value, grad, here.aux), run.box)._replace(
-        grad=here.grad
-    )
-    is_feasible = feasibility.are_closed(settings, state, here.x, state.rows.violations)
-    new, old = Fallback(here, state.y, state.rows.violation, is_feasible), state.fallback
-    is_better = jnp.where(
-        old.is_feasible,
-        is_feasible & (here.value <= old.point.value),
-        is_feasible | ~(new.violation > old.violation),
-    )
-    state = state._replace(fallback=vectors.select(is_better, new, old))
-    acceptance = run.acceptance._replace(best=nowhere(run.acceptance.best))
-    return run._replace(here=here, constraints=state, acceptance=acceptance)
-
-
-def _moved_to(run: Run, here: Point) -> Run:
-    """The run with another function's value at the same x. Earlier values keep their distance."""
-    shift = jnp.where(jnp.isfinite(run.here.value), here.value - run.here.value, 0)
-    return run._replace(
-        here=here,
-        acceptance=run.acceptance._replace(recent=run.acceptance.recent + shift),
-        progress=run.progress._replace(lowest=run.progress.lowest + shift),
-        probing=run.probing._replace(value=run.probing.value + shift),
-        trend=run.trend and run.trend._replace(value=run.trend.value + shift),
+def _recorded(
+    state: Constraints, trial: Trial, plan: Plan, seen: Evaluation, is_accepted: Array
+) -> Constraints:
+    slopes = abs(flat(seen.grad))
+    is_typical = trial.is_for(Purpose.START, Purpose.STEP) & (slopes < jnp.inf)
+    futile_steps = jnp.where(plan.is_futile, state.futile_steps + 1, 0)
+    return state._replace(
+        rows=vectors.select(is_accepted, seen.jacobian, state.rows),
+        y=plan.prices.y,
+        leftover=plan.prices.leftover,
+        softness=plan.softness,
+        futile_steps=jnp.where(trial.is_for(Purpose.STEP), futile_steps, state.futile_steps),
+        slopes=jnp.where(is_typical, jnp.maximum(state.slopes, slopes), state.slopes),
     )
 
 
-def _lagrangian_change(run: Run, trial: Trial, seen: Evaluation) -> Vector:
-    """The change in the Lagrangian's gradient, with Powell's damping.
-
-    The penalty's curvature is known, so it is left out. What remains need not be positive.
-    """
-    plan = trial.plan
-    assert run.constraints is not None and plan is not None
-    scale, s = flat(run.scale), flat(trial.prediction.step)
-    turn = matmul(plan.prices.y, seen.jacobian.J - run.constraints.rows.J)
-    z = scale * (flat(seen.grad) - flat(run.here.grad) + turn)
-    expected, found = jnp.sum(s * plan.Hs), jnp.sum(s * z)
-    least = _LEAST_CURVATURE * expected
-    target = jnp.clip(-found, least, expected)
-    share = jnp.where(found < least, (target - found) / (expected - found), 0)
-    return vectors.unflat((z + share * (plan.Hs - z)) / scale, run.scale)
+def _consider_stopping(settings: Settings, old: Run, trial: Trial, run: Run) -> Run:
+    state = run.constraints
+    assert state is not None and old.constraints is not None
+    # Until the subproblem is as hard as it can be, a step that goes nowhere is no standstill.
+    is_waiting = (state.softness < old.constraints.softness) & (run.progress.negligible > 0)
+    run = run._replace(
+        radius=jnp.where(is_waiting, old.radius, run.radius),
+        progress=vectors.select(is_waiting, stopping.refreshed(run.progress), run.progress),
+    )
+    is_over = state.futile_steps >= _MOST_FUTILE_STEPS
+    if settings.gtol is None:
+        is_over |= feasibility.is_balanced(settings, state, run)
+    return sequence.settle(settings, is_over & trial.is_for(Purpose.STEP), jnp.bool_(False), run)
