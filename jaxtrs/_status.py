@@ -74,8 +74,8 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "The constraints could not be met: x is the least infeasible point found, and no small "
-        "step does better. Look for constraints or bounds that contradict each other, or start "
-        "elsewhere."
+        "step does better. Look for constraints or bounds that contradict each other, start "
+        "elsewhere, or use float64."
     ),
     Status.NONFINITE_CONSTRAINT: (
         "A constraint or its gradient is not finite at x0. Look for a square root, norm or "

@@ -94,7 +94,7 @@ class NumpyRun:
     ) -> bool:
         """Returns whether the step was accepted.
 
-        `sharper` has better derivatives at the current point, if any. `eps` is the values' precision.
+        `sharper` may have better derivatives at the current point. `eps` is the values' precision.
         """
         state = self._state
         if eps != state._eps:

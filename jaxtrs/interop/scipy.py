@@ -171,7 +171,7 @@ def _iterate(
 def _sharpen(
     run: NumpyRun, objective: NumpyObjective, rows_at: NumpyConstraints, step: np.ndarray
 ) -> tuple[np.ndarray | None, Any]:
-    """The gradient and constraints here by central differences, if it is time to go over to them."""
+    """The gradient and constraints here by central differences, if it is time to use those."""
     here = run.here
     # One-sided differences are biased, which matters once the gradient is small.
     is_near = objective.differences.is_too_coarse(here.x, step, objective.eps())

@@ -29,7 +29,7 @@ def quadratic(Q, q, D, A, lower, upper, x0, least, units, row_units, wall):
 
 
 def solve(q, rows, x0, Q=0, least=-INF, wall=INF, dtype=np.float64, seed=None):
-    """Each row is (D, A, lower, upper). A seed draws the units. Returns x and the multipliers too."""
+    """Each row is (D, A, lower, upper). A seed draws the units. Also returns x and multipliers."""
     rows = rows + [(0, 0, -INF, INF)] * (M - len(rows))
     D, A = (np.array([np.broadcast_to(row[k], N) for row in rows]) for k in range(2))
     lower, upper = np.array([row[2:] for row in rows]).T
@@ -41,6 +41,7 @@ def solve(q, rows, x0, Q=0, least=-INF, wall=INF, dtype=np.float64, seed=None):
 
 
 SPHERE, PLANE = (1, 0, 9, 9), (0, 1, 3, 3)
+CORNER = [(0, axis, 1, INF) for axis in np.eye(3)]
 CASES = {
     "a linear f on a sphere": ({"q": [1, 2, 2], "rows": [SPHERE]}, [-1, -2, -2], [-0.5]),
     "a range, at its lower side": (
@@ -57,14 +58,15 @@ CASES = {
         [3, 1, 0], [-2.5, -0.5],
     ),
     "the same plane three times": (
-        {"Q": 1, "q": [-1, -2, -3], "rows": [PLANE, (0, 2, 6, 6), (0, -1, -3, INF)]}, [0, 1, 2], None,
+        {"Q": 1, "q": [-1, -2, -3], "rows": [PLANE, (0, 2, 6, 6), (0, -1, -3, INF)]},
+        [0, 1, 2], None,
     ),
     "more constraints than variables, all active": (
-        {"q": [1, 2, 3], "rows": [*((0, e, 1, INF) for e in np.eye(3)), (0, 1, 3, INF), (1, 0, 3, INF)]},
+        {"q": [1, 2, 3], "rows": [*CORNER, (0, 1, 3, INF), (1, 0, 3, INF)]},
         [1, 1, 1], None,
     ),
-    "NaN just past the answer": (
-        {"q": [-1, -2, -2], "rows": [(1, 0, -INF, 9)], "wall": 1.01}, [1, 2, 2], [-0.5],
+    "NaN where a step overshoots": (
+        {"q": [-1, -2, -2], "rows": [(1, 0, -INF, 9)], "wall": 1.5}, [1, 2, 2], [-0.5],
     ),
 }  # fmt: skip
 

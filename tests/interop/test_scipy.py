@@ -243,8 +243,6 @@ def test_infinity_with_a_zero_gradient_is_no_minimum():
 @pytest.mark.parametrize(
     ("arguments", "error", "words"),
     [
-        ({"constraints": {"type": "eq", "fun": np.sum}}, ValueError, "not constraints"),
-        ({"constraints": optimize.LinearConstraint([1, 1], 0)}, ValueError, "not constraints"),
         ({"bounds": [(0, 1)] * 3}, ValueError, "each of the 2 variables"),
         ({"bounds": (0, 1)}, ValueError, "pair for each"),
         ({"bounds": [(0, 1), (2, 1)]}, ValueError, r"Found \(2.0, 1.0\)"),

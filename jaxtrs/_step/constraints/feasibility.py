@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrs._arrays import factors, vectors
 from jaxtrs._arrays.vectors import Vector, flat, matmul, reciprocal
 from jaxtrs._step.constraints import merit
 from jaxtrs._step.constraints.state import Constraints, Rows
@@ -75,6 +76,17 @@ def is_balanced(settings: Settings, state: Constraints, run: Run) -> Array:
     is_tight = jnp.all(abs(state.rows.gaps(state.y)) <= _errors(settings, state, here.x).usual)
     has_no_objective = jnp.all(state.slopes == 0)
     return is_tight & ((is_level & jnp.any(state.y != 0)) | has_no_objective)
+
+
+def is_cornered(state: Constraints, run: Run) -> Array:
+    """Whether the violated constraints pull against each other or the bounds, or hardly at all."""
+    rows, scale = state.rows, flat(run.scale)
+    J, gaps = rows.J * scale[None], rows.gaps(jnp.zeros_like(state.y))
+    far = abs(gaps) * reciprocal(vectors.norm(state.extents / scale))
+    per_length = reciprocal(jnp.maximum(factors.norms(J, axis=1), far))
+    pull = vectors.unflat(matmul(gaps * per_length, J * per_length[:, None]), run.scale)
+    net = vectors.norm(projected(run.here.x, pull, run.box))
+    return net <= _CLOSABLE * vectors.norm(gaps * per_length)
 
 
 def is_same(settings: Settings, state: Constraints, x: Vector, rows: Rows) -> Array:

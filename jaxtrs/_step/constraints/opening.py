@@ -44,13 +44,27 @@ def begin(settings: Settings, run: Run) -> Run:
 
 def _sizes(run: Run, rows: Rows) -> tuple[Array, Array]:
     """For each variable, its size or else zero, and the longest that its unit can be."""
-    x, g = abs(flat(run.here.x)), abs(flat(run.here.grad))
+    x, g, J = abs(flat(run.here.x)), abs(flat(run.here.grad)), abs(rows.J)
+    by_f = g * reciprocal(abs(run.here.value) + jnp.sum(g * x))
+
+    def longest_given(breadths: Array) -> Array:
+        return 1 / jnp.maximum(jnp.max(J * reciprocal(breadths)[:, None], axis=0), by_f)
+
+    # A constraint whose terms are all zero has no breadth, and takes one from its variables.
     breadths = feasibility.breadths(rows, x) + rows.room
-    by_constraints = jnp.max(abs(rows.J) * reciprocal(breadths)[:, None], axis=0)
-    longest = 1 / jnp.maximum(by_constraints, g * reciprocal(abs(run.here.value) + jnp.sum(g * x)))
+    breadths = jnp.where(breadths > 0, breadths, _typical(J * longest_given(breadths)[None]))
+    longest = longest_given(breadths)
     if run.box is not None:
         widths = flat(run.box.upper) - flat(run.box.lower)
         longest = jnp.where(longest < jnp.inf, jnp.minimum(longest, widths), jnp.inf)
     # A slope of f alone is no guide to a size, since it is often zero but for rounding.
-    sizes = jnp.where(x > 0, x, jnp.where(by_constraints > 0, longest, 0))
+    is_known = jnp.any((J > 0) & (breadths > 0)[:, None], axis=0)
+    sizes = jnp.where(x > 0, x, jnp.where(is_known, longest, 0))
     return jnp.where(longest > 0, sizes, 0), jnp.where(longest > 0, longest, jnp.inf)
+
+
+def _typical(terms: Array) -> Array:
+    """Each row's geometric mean, since rounding error may make terms far too large or too small."""
+    counts = (terms > 0) & (terms < jnp.inf)
+    total, count = jnp.sum(jnp.log(jnp.where(counts, terms, 1)), axis=1), jnp.sum(counts, axis=1)
+    return jnp.where(count > 0, jnp.exp(total / count.astype(total.dtype)), 0)

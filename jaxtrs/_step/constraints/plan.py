@@ -29,7 +29,6 @@ from jaxtrs._subproblem import active_set
 _GRADIENT_SHARE = 0.1  # that a constraint is taken to bear, whatever its multiplier
 _SHORTEST = 0.1  # of the radius: a shorter step does not raise the penalties further
 _MUCH_LEFT, _HARDENING, _HARDEST_POWER = 0.1, 10, 0.75
-_NEXT_TO_ALL = 0.999
 
 
 class _Solved(NamedTuple):
@@ -91,7 +90,10 @@ def _program(run: Run, state: Constraints) -> tuple[active_set.Program, Array]:
     distance = jnp.max(rows.violations / lengths)
     softness = state.softness * (distance / reach) * (distance / force)
 
-    lower, upper = ((side - rows.values) / lengths for side in (rows.lower, rows.upper))
+    # No step can close a gap that is under x's last digit, and trying would bias the multipliers.
+    digit = jnp.finfo(x.dtype).eps * matmul(abs(rows.J), abs(x))
+    ways = rows.lower - rows.values, rows.upper - rows.values
+    lower, upper = (jnp.where(abs(way) <= digit, 0, way) / lengths for way in ways)
     if run.box is not None:
         lower = jnp.concatenate([lower, (flat(run.box.lower) - x) / scale])
         upper = jnp.concatenate([upper, (flat(run.box.upper) - x) / scale])
@@ -113,11 +115,10 @@ def _end_of(run: Run, step: Vector, bounds_met: Array) -> Vector:
 def _hardening(
     settings: Settings, run: Run, state: Constraints, left: Array, lengths: Array, is_whole: Array
 ) -> tuple[Array, Array]:
-    """The next softness, and whether this step is futile: see `Plan`."""
+    """The next softness, and whether the subproblem falls short."""
     before, after = (vectors.norm(gaps / lengths) for gaps in (state.rows.violations, left))
     is_open = ~feasibility.are_closed(settings, state, run.here.x, left)
-    is_too_soft = is_open & is_whole & (after > _MUCH_LEFT * before)
+    is_short = is_open & (after > _MUCH_LEFT * before)
+    is_too_soft = is_short & is_whole
     softness = jnp.where(is_too_soft, state.softness / _HARDENING, state.softness * _HARDENING)
-    hardest = settings.eps**_HARDEST_POWER
-    is_futile = (softness < hardest) & (after > _NEXT_TO_ALL * before)
-    return jnp.clip(softness, hardest, SOFTEST), is_futile
+    return jnp.clip(softness, settings.eps**_HARDEST_POWER, SOFTEST), is_short

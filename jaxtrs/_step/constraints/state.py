@@ -59,7 +59,7 @@ class Plan(NamedTuple):
     prices: Prices
     Hs: Array  # in scaled variables
     softness: Array  # for the next step
-    is_futile: Array  # whether, at its hardest, the subproblem leaves the violation as it is
+    falls_short: Array  # whether the subproblem leaves much of the violation open
 
 
 class Fallback(NamedTuple):
@@ -76,7 +76,7 @@ class Constraints(NamedTuple):
     y: Array  # of the Lagrangian f + yᵀc: positive at an upper side, and negative at a lower one
     leftover: Array  # as in the last `Prices`
     softness: Array  # how readily the subproblem leaves a gap: see `plan`
-    futile_steps: Array  # in a row
+    futile_steps: Array  # that fell short, less the others, since the violation came down
     slopes: Array  # the largest |∂f/∂xⱼ| so far
     extents: Array  # and the largest |xⱼ|
     borrowed: Array  # see `feasibility.borrowed_breadths`

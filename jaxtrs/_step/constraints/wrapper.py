@@ -24,7 +24,7 @@ from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Purpose, Report, Trial
 
 _LEAST_CURVATURE = 0.1  # of the model's along the step
-_MOST_FUTILE_STEPS = 8
+_MOST_FUTILE_STEPS, _NEARER = 30, 0.99
 
 
 def step_on_merit(
@@ -64,9 +64,14 @@ def arrive(settings: Settings, state: Constraints, run: Run) -> Run:
         is_feasible & (here.value <= old.point.value),
         is_feasible | ~(new.violation > old.violation),
     )
+    is_nearer = is_feasible | (new.violation < _NEARER * old.violation)
+    state = state._replace(
+        fallback=vectors.select(is_better, new, old),
+        futile_steps=jnp.where(is_nearer, 0, state.futile_steps),
+    )
     return run._replace(
         here=here,
-        constraints=state._replace(fallback=vectors.select(is_better, new, old)),
+        constraints=state,
         acceptance=run.acceptance._replace(best=nowhere(run.acceptance.best)),
     )
 
@@ -125,13 +130,12 @@ def _recorded(
 ) -> Constraints:
     slopes = abs(flat(seen.grad))
     is_typical = trial.is_for(Purpose.START, Purpose.STEP) & (slopes < jnp.inf)
-    futile_steps = jnp.where(plan.is_futile, state.futile_steps + 1, 0)
     return state._replace(
         rows=vectors.select(is_accepted, seen.jacobian, state.rows),
         y=plan.prices.y,
         leftover=plan.prices.leftover,
         softness=plan.softness,
-        futile_steps=jnp.where(trial.is_for(Purpose.STEP), futile_steps, state.futile_steps),
+        futile_steps=jnp.maximum(state.futile_steps + jnp.where(plan.falls_short, 1, -1), 0),
         slopes=jnp.where(is_typical, jnp.maximum(state.slopes, slopes), state.slopes),
     )
 
