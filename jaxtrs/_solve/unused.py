@@ -52,7 +52,7 @@ def _sloped_elsewhere(
     def look(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
         index, sloped = carry
         octave = widest * (2 * index.astype(dtype) / (_DISTANCES - 1) - 1)
-        distance = jnp.where(index % 2 == 0, 1, -1) * 2.0**octave
+        distance = jnp.where(index % 2 == 0, 1, -1) * jnp.exp2(octave)
 
         def move(x: Array, r: Array, is_idle: Array, is_suspect: Array) -> Array:
             # The others move a little, since one of them may be a factor that is zero just here.

@@ -48,7 +48,6 @@ def everything(x):
         jnp.where(~(x > 0.5) & (x > 0.2) | (x > 0.9), lax.clamp(0.3, x, 0.4), 0),
         (table @ table[0], table[:, 0] @ table, table.T @ table[:, 1], few @ few, table.T),
         (x[jnp.arange(100, dtype=jnp.uint32) * 7], table[:, np.array([3, 1])], x[place]),
-        (place.astype(jnp.uint32) * jnp.uint32(0x9E3779B9) // 8192).astype(x.dtype),
         lax.dynamic_update_slice(x, few, [place]),
         (jnp.pad(few, 3), jnp.concatenate(jnp.split(x, 2)[::-1])),
         jnp.unstack(jnp.stack([few] * 2)),

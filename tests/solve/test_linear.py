@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxtrs._solve.linear import dense, iterative, solve_for_tangent
+from jaxtrs._solve.linear.probes import probe
 from tests.oracles import positive_definite
 
 METHODS = {"dense": dense.solve, "iterative": partial(iterative.solve, products=10_000)}
@@ -79,6 +80,11 @@ def test_zero_and_non_finite_inputs(method, dtype):
     for entry in 0, np.nan:
         J[0, 0] = entry
         assert np.isnan(solve(method, dtype, zeros, J=J)).all()
+
+
+def test_the_entries_of_a_probe_are_uncorrelated():
+    probes = jax.jit(jax.vmap(partial(probe, jnp.zeros(N))))(np.arange(10_000))
+    np.testing.assert_allclose(np.corrcoef(probes.T), np.eye(N), atol=0.05)
 
 
 def kkt_matrix(rng, kind):

@@ -6,8 +6,7 @@ from jax import Array, lax
 
 from jaxtrs._arrays.vectors import Vector
 
-# MurmurHash3's final mix, and the golden ratio to set the seeds apart. Sums and quotients stand in
-# for its operations on bits, which a kernel cannot hold.
+# MurmurHash3's final mix, and the golden ratio to set the seeds apart.
 _MIX = ((16, 0x85EBCA6B), (13, 0xC2B2AE35))
 _STRIDE = 0x9E3779B9
 
@@ -22,7 +21,7 @@ def probe(like: Vector, seed: Array | int) -> Vector:
 def _block(like: Array, seed: Array) -> Array:
     bits = lax.iota(jnp.uint32, like.size).reshape(like.shape) + seed * jnp.uint32(_STRIDE)
     for shift, factor in _MIX:
-        bits = (bits + lax.div(bits, jnp.uint32(2**shift))) * jnp.uint32(factor)
-    uniform = bits.astype(like.dtype) / 2.0**31 - 1
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(factor)
+    uniform = lax.bitcast_convert_type(bits, jnp.int32).astype(like.dtype) / 2.0**31
     # Adding to zeros gives it the sharding of `like`.
     return jnp.zeros_like(like) + jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
