@@ -12,7 +12,6 @@ from benchmarks.derivatives import report
 from benchmarks.derivatives.measure import ACCURACIES, measure
 from benchmarks.derivatives.problems import PROBLEMS, Problem, exact_hypergradient
 
-# Each takes about half a minute, most of it compiling.
 _ROWS = [
     ("logistic", 10, "float64"),
     ("logistic", 10, "float32"),
