@@ -24,9 +24,7 @@ def table(runs: Runs) -> str:
         ratios = [
             run["evaluations"] / runs["SLSQP"][name]["evaluations"]
             for name, run in own.items()
-            if run["evaluations"]
-            and is_answer(runs, solver, name)
-            and is_answer(runs, "SLSQP", name)
+            if run["evaluations"] and is_answer(runs, solver, name) and is_answer(runs, "SLSQP", name)
         ]
         cost = f"{np.exp(np.mean(np.log(ratios))):.2f}" if ratios else "-"
         lines.append(

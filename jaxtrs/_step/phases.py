@@ -98,9 +98,7 @@ def _learn(
     """Give the model the pair, and the gradient at the point that the next step starts from."""
     is_step, damping = trial.is_for(Purpose.STEP), learning.damping(settings, trial, outcome)
     is_useful = learning.is_worth_learning(settings, outcome, is_accepted)
-    is_useful &= ~radius.is_far_too_short(
-        settings, old.radius, old.here, outcome, old.model.is_informed
-    )
+    is_useful &= ~radius.is_far_too_short(settings, old.radius, old.here, outcome, old.model.is_informed)
     is_rebuilding = trial.is_for(Purpose.PROBE) & old.probing.is_at(Stage.CURVATURE)
     z = vectors.subtract(seen.grad, old.here.grad) if seen.change is None else seen.change
     z = learning.over_moving(z, trial, old.box)

@@ -54,10 +54,7 @@ def resize(
     is_fitted, length = settings.rules.fitted_radius, outcome.length
     poor, good = _DEFAULT_RATIOS if is_fitted else _PAPER_RATIOS
     shrink = _fitted_shrink(outcome, is_informed) if is_fitted else _PAPER_SHRINK
-    rho, is_short = (
-        ratio(settings, outcome),
-        is_far_too_short(settings, radius, here, outcome, is_informed),
-    )
+    rho, is_short = ratio(settings, outcome), is_far_too_short(settings, radius, here, outcome, is_informed)
     growth = jnp.where(is_short, _room_to_grow(here, outcome), _GROWTH)
     larger = jnp.where((rho > good) | is_short, jnp.maximum(radius, growth * length), radius)
     smaller = jnp.maximum(shrink * jnp.fmin(length, radius), jnp.finfo(radius.dtype).tiny)

@@ -29,9 +29,7 @@ def begin(settings: Settings, run: Run) -> Run:
         units = vectors.unflat(_units(run, rows), x)
         run = run._replace(scale=vectors.select(run.model.is_informed, run.scale, units))
     scaled = vectors.divide(x, run.scale)
-    for_f = radius.within_reason(
-        settings, radius.first(settings, scaled), run.here, vectors.norm(run.g)
-    )
+    for_f = radius.within_reason(settings, radius.first(settings, scaled), run.here, vectors.norm(run.g))
     lengths = factors.norms(rows.J * flat(run.scale)[None], axis=1)
     distance = vectors.norm(rows.violations * reciprocal(lengths))
     for_constraints = jnp.minimum(2 * distance, jnp.maximum(vectors.norm(scaled), 1))
@@ -45,10 +43,7 @@ def _units(run: Run, rows: Rows) -> Array:
     longest = 1 / jnp.maximum(by_constraints, g * reciprocal(abs(run.here.value) + jnp.sum(g * x)))
     if run.box is not None:
         widths = flat(run.box.upper) - flat(run.box.lower)
-        x, longest = (
-            jnp.where(widths > 0, x, 0),
-            jnp.where(widths > 0, jnp.minimum(longest, widths), jnp.inf),
-        )
+        x, longest = jnp.where(widths > 0, x, 0), jnp.where(widths > 0, jnp.minimum(longest, widths), jnp.inf)
     common = jnp.min(longest / scale)
     guess = jnp.where(x > 0, x, jnp.where(longest < jnp.inf, longest, common * scale))
     return jnp.where(jnp.max(x / scale) > _CLEARLY * common, rescaling.limited(guess), scale)

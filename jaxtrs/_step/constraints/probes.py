@@ -22,9 +22,7 @@ from jaxtrs._step.trial import Trial
 _ADDED = 1.0
 
 
-def shown(
-    settings: Settings, run: Run, trial: Trial, rows: Rows, before: Evaluation, after: Evaluation
-) -> Evaluation:
+def shown(settings: Settings, run: Run, trial: Trial, rows: Rows, before: Evaluation, after: Evaluation) -> Evaluation:
     """What a probe shows, given the Lagrangian before and after it."""
     assert run.constraints is not None
     state, probing = run.constraints, run.probing
