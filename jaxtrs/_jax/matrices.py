@@ -37,6 +37,18 @@ def symmetric_jacobian(function: Callable[[Any], Any], x: Any) -> Callable[[Any]
         return forward
 
 
+def with_constant_closure(function: Callable[[T], T], like: T) -> Callable[[T], T]:
+    """`function`, with no derivative by the arrays that it closes over."""
+    closed = jax.make_jaxpr(lambda v: function(v))(like)
+    constants, structure = lax.stop_gradient(closed.consts), jax.tree.structure(like)
+
+    def call(v: T) -> T:
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(v))
+        return jax.tree.unflatten(structure, outputs)
+
+    return call
+
+
 def jacobian(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, T, Array]:
     """A vector function's value, its aux and its Jacobian, in the mode that takes fewer passes."""
 
@@ -54,6 +66,13 @@ def jacobian(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Ar
     if jax.eval_shape(value_of, x).size < x.size:
         return reverse(x) if has_reverse_mode(value_of, x) else forward(x)
     return forward(x) if _has_forward_mode(value_of, x) else reverse(x)
+
+
+def gradient(function: Callable[[Any], Array], x: Any) -> Any:
+    """That of a scalar function of real arrays, in forward mode if it has no other."""
+    if has_reverse_mode(function, x):
+        return jax.grad(function)(x)
+    return jax.jacfwd(function)(x)
 
 
 def has_reverse_mode(function: Callable[[Any], Array], x: Any) -> bool:

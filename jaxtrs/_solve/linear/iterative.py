@@ -27,7 +27,7 @@ from jaxtrs._solve.linear.equilibration import scale_from_products
 from jaxtrs._solve.linear.minres import Outcome, minres
 from jaxtrs._solve.linear.probes import probe
 
-_TRIES_TO_CONVERGE = 3  # corrections. With more tries, a small one might be luck
+_TRIES_TO_CONVERGE = 3  # corrections, of which one must be small. Among more, that might be luck
 _MOST_ROUNDS = 8
 
 
@@ -56,13 +56,14 @@ def solve(
     scale, found = _explore(times_H, free, b, products, attempts=1 if definite_only else 2)
     times_A, u, is_singular = partial(_scaled, times_H, scale), found.u, found.is_found
     is_flat = fall_back(is_singular, partial(flatness.is_flat, times_A, u, 1.0), jnp.bool_(True))
+    # A direction that only seemed flat has a curvature too weak to solve for.
     is_posed = is_flat & (found.products_left > 0) & jnp.isfinite(vectors.max_abs(scale))
     is_posed &= ~(definite_only & found.is_indefinite)
 
     b = vectors.multiply(scale, b)
     b_size = vectors.max_abs(b)
     b = vectors.times(vectors.reciprocal(b_size), b)
-    v, is_trusted = _refine(times_A, b, is_singular, jnp.where(is_posed, products, 0))
+    v, is_trusted = _refine(times_A, b, found, jnp.where(is_posed, products, 0))
     factor = jnp.where(is_posed & (is_trusted | (b_size == 0)), b_size, jnp.nan)
     flat = vectors.select(is_singular, u, vectors.zeros_like(u))
     return Solution(vectors.times(factor, vectors.multiply(scale, v)), flat, scale)
@@ -75,14 +76,18 @@ def _scaled(times_H: Operator, scale: Vector, v: Vector) -> Vector:
 def _explore(
     times_H: Operator, free: Vector, like: Vector, products: int, attempts: int
 ) -> tuple[Vector, flatness.Search]:
-    """The units, and a search for flat directions. An indefinite H needs a second attempt."""
+    """The units, and a search for flat directions.
+
+    The first attempt takes H to be semidefinite, which is cheaper. If its search meets a negative
+    curvature, a second attempt does both again for an indefinite H.
+    """
     start = vectors.mask(free, probe(like, 0))
 
     def attempt(
         carry: tuple[Array, Vector, flatness.Search],
     ) -> tuple[Array, Vector, flatness.Search]:
         done, scale, _ = carry
-        scale = scale_from_products(times_H, free, scale, is_slow=done > 0)
+        scale = scale_from_products(times_H, free, scale, is_indefinite=done > 0)
         times_A = partial(_scaled, times_H, scale)
         return done + 1, scale, flatness.search(times_A, start, products, done > 0)
 
@@ -96,7 +101,7 @@ def _explore(
 
 
 def _refine(
-    times_A: Operator, b: Vector, is_singular: Array, products: Array
+    times_A: Operator, b: Vector, search: flatness.Search, products: Array
 ) -> tuple[Vector, Array]:
     """The solution for a b of size one, and whether it can be trusted.
 
@@ -104,9 +109,9 @@ def _refine(
     first gives a rough v, which tells how large each equation's terms are. Two rounds usually do.
     """
     dtype = vectors.dtype(b)
-    # If A is singular, later corrections ignore whatever looks flat, and so are small even when v
-    # is wrong. Only the first would show a curvature that is neither flat nor clear of rounding.
-    last_try = jnp.where(is_singular, 1, _TRIES_TO_CONVERGE)
+    # A singular A gets one try. MINRES stops at whatever looks flat, so if A also has a very weak
+    # direction, later corrections would be small although v is wrong along it.
+    last_try = jnp.where(search.is_found, 1, _TRIES_TO_CONVERGE)
 
     def one_round(old: _Refinement) -> _Refinement:
         is_first = old.rounds == 0
@@ -115,18 +120,19 @@ def _refine(
             times_A, old.residual, partial(_exceeds, share, old.sizes), old.products_left
         )
         v = vectors.add(old.v, found.v)
+        sizes = _sizes_of_terms(times_A, b, v, search.is_indefinite)
 
         # Corrections stay as large as v if A is too ill-conditioned for the precision.
         is_small = vectors.max_abs(found.v) <= LARGEST_ERROR * vectors.max_abs(v)
         is_converging = old.is_converging | (is_small & ~is_first)
         has_failed = (found.products_left <= 0) | (~is_converging & (old.rounds >= last_try))
-        settled = vectors.each(lambda flags: flags & is_converging, _settled(found, old.sizes))
+        settled = vectors.each(lambda flags: flags & is_converging, _settled(found, v, sizes))
 
         # A settled equation's residual is rounding error, which would drown the weak equations.
         unsettled = vectors.each(jnp.logical_not, settled)
         residual = vectors.mask(unsettled, vectors.subtract(b, times_A(v)))
         return _Refinement(
-            *(v, residual, _sizes_of_terms(times_A, b, v), old.rounds + 1, found.products_left),
+            *(v, residual, sizes, old.rounds + 1, found.products_left),
             *(is_converging, vectors.every(settled), has_failed),
         )
 
@@ -144,24 +150,26 @@ def _exceeds(share: Array, sizes: Vector, now: Outcome) -> Array:
     return vectors.max_abs(vectors.divide(now.residual, sizes)) > share
 
 
-def _settled(correction: Outcome, sizes: Vector) -> Vector:
+def _settled(correction: Outcome, v: Vector, sizes: Vector) -> Vector:
     """For each variable, whether it has hardly moved and its equation holds."""
 
-    def is_settled(change: Array, residual: Array, size: Array) -> Array:
+    def is_settled(change: Array, residual: Array, v: Array, size: Array) -> Array:
         is_solved = jnp.abs(residual) <= negligible_residual(size.dtype) * size
-        return is_solved & (jnp.abs(change) <= LARGEST_ERROR * size)
+        return is_solved & (jnp.abs(change) <= LARGEST_ERROR * jnp.maximum(size, jnp.abs(v)))
 
-    return vectors.each(is_settled, correction.v, correction.residual, sizes)
+    return vectors.each(is_settled, correction.v, correction.residual, v, sizes)
 
 
-def _sizes_of_terms(times_A: Operator, b: Vector, v: Vector) -> Vector:
+def _sizes_of_terms(times_A: Operator, b: Vector, v: Vector, is_indefinite: Array) -> Vector:
     """An estimate of |A||v| + |b|, from a product in which the terms do not cancel."""
     eps, largest = rounding(vectors.dtype(b)), vectors.max_abs(v)
     scattered = times_A(vectors.multiply(probe(v, 0), v))
 
     def size(b: Array, v: Array, scattered: Array) -> Array:
-        # A response can fade without end away from its cause, so there must be a floor.
+        # Where b is zero, v can decay exponentially. The floor ends the chase after its tail.
         floor = jnp.where(b == 0, eps, eps**2) * largest
-        return jnp.abs(b) + jnp.abs(v) + jnp.abs(scattered) + floor
+        # An indefinite A can have zeros on its diagonal, and then vᵢ is no term of equation i.
+        diagonal = jnp.where(is_indefinite, 0, jnp.abs(v))
+        return jnp.abs(b) + diagonal + jnp.abs(scattered) + floor
 
     return vectors.each(size, b, v, scattered)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs._arrays.vectors import Vector, flat, matmul
+from jaxtrs._arrays import factors, vectors
+from jaxtrs._arrays.vectors import Vector, flat, matmul, reciprocal
 from jaxtrs._step.constraints import merit
 from jaxtrs._step.constraints.state import Constraints, Rows
 from jaxtrs._step.points import Point, projected
@@ -30,6 +31,18 @@ class _Errors(NamedTuple):
 
 def breadths(rows: Rows, x: Array) -> Array:
     return matmul(abs(rows.J), abs(x)) + abs(rows.values)
+
+
+def borrowed_breadths(state: Constraints, here: Point, scale: Vector) -> Array:
+    """Constraints that depend on each other share their rounding errors, even one whose own is nil.
+
+    So an active one may err as if its variables were as large as any, if that is also too little
+    to change f. The second test holds in any units.
+    """
+    rows, x, scale = state.rows, flat(here.x), flat(scale)
+    at_large = jnp.sum(abs(rows.J) * scale[None], axis=1) * jnp.max(abs(x) / scale)
+    worth = jnp.sum(forces(state, here) * abs(x))
+    return jnp.minimum(at_large, worth * reciprocal(abs(state.y)))
 
 
 def forces(state: Constraints, here: Point) -> Array:
@@ -65,6 +78,17 @@ def is_balanced(settings: Settings, state: Constraints, run: Run) -> Array:
     return is_tight & ((is_level & jnp.any(state.y != 0)) | has_no_objective)
 
 
+def is_cornered(state: Constraints, run: Run) -> Array:
+    """Whether the violated constraints pull against each other or the bounds, or hardly at all."""
+    rows, scale = state.rows, flat(run.scale)
+    J, gaps = rows.J * scale[None], rows.gaps(jnp.zeros_like(state.y))
+    far = abs(gaps) * reciprocal(vectors.norm(state.extents / scale))
+    per_length = reciprocal(jnp.maximum(factors.norms(J, axis=1), far))
+    pull = vectors.unflat(matmul(gaps * per_length, J * per_length[:, None]), run.scale)
+    net = vectors.norm(projected(run.here.x, pull, run.box))
+    return net <= _CLOSABLE * vectors.norm(gaps * per_length)
+
+
 def is_same(settings: Settings, state: Constraints, x: Vector, rows: Rows) -> Array:
     """Whether these are the run's own constraints at x, but for rounding."""
     old = state.rows
@@ -79,6 +103,7 @@ def _errors(settings: Settings, state: Constraints, x: Vector) -> _Errors:
     breadth = breadths(state.rows, flat(x))
     on_the_way = settings.eps * matmul(abs(state.rows.J), state.extents)
     usual = _MARGIN * resolution(settings.eps) * (breadth + on_the_way)
+    usual += _MARGIN * settings.eps * state.borrowed
     return _Errors(
         usual, usual + settings.eps**_CANCELLATION_POWER * breadth + _MARGIN * on_the_way
     )
