@@ -15,6 +15,7 @@ _NEGLIGIBLE_STEPS = 3
 _IDLE_STEPS, _IDLE_SHARE = 20, 1 / 8  # so many, and that share of all the steps
 _NEXT_TO_ZERO, TENFOLD = 1e-16, 10
 _PATIENCE = 1000  # steps; before that, a tiny f more likely means a very flat direction
+_SELF_SCALED_PATIENCE = 5000  # such a model takes a network's loss that low, and then lower still
 _FLATTER = 0.9
 _LENGTHENING_WASTE = 1 / 8
 
@@ -62,7 +63,7 @@ def record(
     """`is_lengthening` says that the model was too stiff, so that a longer step is on its way."""
     point = outcome.point
     margin = 4 * settings.eps * jnp.abs(point.value) + settings.noise
-    is_tiny = is_next_to_zero(point.value, alpha * outcome.extent, steps)
+    is_tiny = is_next_to_zero(settings, point.value, alpha * outcome.extent, steps)
     margin = jnp.where(is_tiny, jnp.maximum(margin, (TENFOLD - 1) * jnp.abs(point.value)), margin)
     is_lower = is_accepted & (point.value < progress.lowest - margin)
     is_better = is_lower | (
@@ -83,12 +84,13 @@ def record(
     )
 
 
-def is_next_to_zero(value: Array, weight: Array, steps: Array) -> Array:
+def is_next_to_zero(settings: Settings, value: Array, weight: Array, steps: Array) -> Array:
     """Whether f is so small, beside what moving x would make it, that only a tenfold fall matters.
 
     Towards a singular minimum, f creeps down for ever. `weight` is a curvature times a length².
     """
-    return (jnp.abs(value) < _NEXT_TO_ZERO * weight) & jnp.isfinite(weight) & (steps >= _PATIENCE)
+    patience = _SELF_SCALED_PATIENCE if settings.is_self_scaled else _PATIENCE
+    return (jnp.abs(value) < _NEXT_TO_ZERO * weight) & jnp.isfinite(weight) & (steps >= patience)
 
 
 def is_at_rest(progress: Progress) -> Array:

@@ -117,7 +117,7 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
     _, (evidence, gap) = survey([], [proven, vectors.divide(upper, lower)])
     error = _rounding_error(settings, value, weight)
     steps = run.steps - run.probing.evaluations  # when the audit began
-    is_creeping = stopping.is_next_to_zero(value, weight, steps)
+    is_creeping = stopping.is_next_to_zero(settings, value, weight, steps)
     is_creeping &= stopping.is_idle(run.progress, steps)
     return Reading(
         lengthening=each(_trusted, estimate, lower),
