@@ -18,6 +18,7 @@ from jaxtrs.problems import rosenbrock
 
 SIZE, GTOL = 16, 1e-5
 _MOST_STEPS = 1000
+_MEMORIES = (7, 10)  # the best that was found for this batch, and the usual one
 # A batch in step waits for its slowest member, so the peers may leave this share unsolved.
 _STRAGGLERS = 0.01
 
@@ -53,8 +54,9 @@ def _peer(start: Callable[..., peers.Stepper], starts: Array) -> tuple[Array, Ar
 
 PEERS = {
     **{
-        f"{name} 10": partial(_peer, partial(start, memory=10, bounds=None))
+        f"{name} {memory}": partial(_peer, partial(start, memory=memory, bounds=None))
         for name, start in peers.PEERS.items()
+        for memory in _MEMORIES
     },
     "optimistix BFGS": partial(_peer, partial(peers.start_minimiser, optimistix.BFGS(0, 0))),
     DENSE_PEER: partial(_peer, start_dense_peer),
@@ -62,7 +64,7 @@ PEERS = {
 SOLVERS = {
     **PEERS,
     "lbfgs 10": _jaxtrs,
-    "ss-lbfgs 10": partial(_jaxtrs, hessian="ss-lbfgs"),
+    **{f"ss-lbfgs {m}": partial(_jaxtrs, hessian="ss-lbfgs", memory=m) for m in _MEMORIES},
     "ssbroyden": partial(_jaxtrs, hessian="ssbroyden"),
 }
 
