@@ -43,7 +43,9 @@ nav:
   - How do I…:
       - choose a model and its memory?: how-to/models.md
       - precondition a problem?: how-to/preconditioning.md
+      - fit a model to data?: how-to/least-squares.md
       - keep to bounds?: how-to/bounds.md
+      - add constraints?: how-to/constraints.md
       - differentiate the solution?: how-to/derivatives.md
       - fit an ODE with diffrax?: how-to/diffrax.md
       - train a Flax model?: how-to/flax.md
@@ -78,6 +80,8 @@ nav:
       - Speed: benchmarks/speed.md
       - Derivatives: benchmarks/derivatives.md
       - CUTEst: benchmarks/cutest.md
+      - Least squares: benchmarks/least-squares.md
+      - Constraints: benchmarks/constraints.md
       - Units: benchmarks/units.md
       - Noise: benchmarks/noise.md
       - The paper: benchmarks/paper.md
