@@ -31,7 +31,8 @@ def compile_times() -> str:
         jax.jit(partial(solve, kinds[kind])).lower(np.zeros(10)).compile()
         seconds[kind] = min(seconds[kind], time.perf_counter() - started)
     bounds, ball = seconds.values()
-    return f"Compiling: {bounds:.1f} s with bounds, {ball:.1f} s with a constraint too: {ball / bounds:.2f} times."
+    both = f"{bounds:.1f} s with bounds, and {ball:.1f} s with a constraint too"
+    return f"Compiling takes {both}: {ball / bounds:.2f} times as long."
 
 
 def growth(sizes: tuple[int, ...]) -> str:
