@@ -15,28 +15,33 @@ _NULL_MARGIN = 8
 
 @partial(jax.jit, static_argnames="eps")
 def errors_and_correlations(
-    R: Array, normals: Array | None, misfit: Array, spare: Array, eps: float
+    R: Array, normals: Array | None, misfit: Array, freedom: Array, eps: float
 ) -> tuple[Array, Array]:
-    """The square roots of the diagonal of (RᵀR)⁻¹ · misfit / spare, and that matrix over them.
+    """The square roots of the diagonal of (RᵀR)⁻¹ · misfit / freedom, and that matrix over them.
 
-    The two are kept apart because a variance may overflow where an error does not. A variable is
-    undetermined, and its error is infinite, if it has a part in a direction that changes nothing.
+    `freedom` is m − n. The two are kept apart because a variance may overflow where an error
+    does not. A variable is undetermined, and its error is infinite, if it has a part in a direction
+    that changes nothing.
     """
     lengths = factors.norms(R, axis=0)
     lengths = jnp.where(lengths > 0, lengths, 1)
     R, fixed = R / lengths[None], jnp.zeros((0, len(lengths)), R.dtype)
     if normals is not None:
         fixed = _span(normals / lengths[None], eps)
-        R, spare = jnp.concatenate([_across(fixed, R), fixed]), spare + jnp.round(jnp.sum(fixed**2))
+        R, freedom = (
+            jnp.concatenate([_across(fixed, R), fixed]),
+            freedom + jnp.round(jnp.sum(fixed**2)),
+        )
         R = jnp.pad(R, ((0, max(R.shape[1] - len(R), 0)), (0, 0)))
     _, singular_values, Vt = lapack.svd(R)
     is_kept = factors.is_significant(singular_values, eps)
     root = _across(fixed, jnp.where(is_kept[:, None], Vt / singular_values[:, None], 0))
-    spreads, variance = factors.norms(root, axis=0), misfit / spare
-    # Rounding tilts the null space towards each variable, in proportion to its spread.
+    spreads, variance = factors.norms(root, axis=0), misfit / freedom
+    # Rounding tilts the null space towards each variable, in proportion to its spread. The cap
+    # keeps a variable that is wholly in that space from being excused.
     tilt = jnp.minimum(_NULL_MARGIN * eps * len(R) * jnp.maximum(spreads, 1), eps**0.25)
     is_free = factors.norms(jnp.where(is_kept[:, None], 0, Vt), axis=0) > tilt
-    errors = jnp.where(is_free | (spare <= 0), jnp.inf, jnp.sqrt(variance) * spreads / lengths)
+    errors = jnp.where(is_free | (freedom <= 0), jnp.inf, jnp.sqrt(variance) * spreads / lengths)
     root = root * reciprocal(spreads)[None]
     return jnp.where(jnp.isnan(misfit), jnp.nan, errors), matmul(root.T, root)
 

@@ -23,10 +23,17 @@ _MOST_SHOWN = 30  # parameters
 _NO_DERIVATIVE = (
     "The derivative of a fit's covariance or stderr is NaN: jaxtrs does not compute it."
 )
-_NOT_FINITE = (
-    "The residuals are not finite at x0, or their squares overflow. Look for NaN or inf in the "
-    "data, which result.residuals will show, and start where the model is defined."
-)
+_MESSAGES = {
+    Status.MAXITER: "Reached maxiter. Raise it, or carry on with state=result.state.",
+    Status.NONFINITE_VALUE: (
+        "The residuals are not finite at x0, or their squares overflow. Look for NaN or inf in the "
+        "data, which result.residuals will show, and start where the model is defined."
+    ),
+    Status.STALLED: (
+        "Stalled where the gradient is not small. Start nearer to the answer, or use float64. "
+        "Check that the residuals are smooth and finite near x."
+    ),
+}
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +108,8 @@ class LeastSquaresResult(Result):
         for _ in jnp.shape(self.fun):
             one = jax.vmap(one)
         with debug_checks_off():
-            found = one(self._factor, self._normals, jax.lax.stop_gradient(self.fun))
+            fun = jnp.where(self.status == Status.UNDERFLOW, jnp.nan, self.fun)
+            found = one(self._factor, self._normals, jax.lax.stop_gradient(fun))
         return without_a_derivative(_NO_DERIVATIVE, found, self.fun)
 
     def _vector(self, flat: Array) -> Any:
@@ -109,7 +117,7 @@ class LeastSquaresResult(Result):
         return ravel_pytree(layout.unravel(jnp.zeros(layout.size)))[1](flat.astype(layout.dtype))
 
     def _explain(self, status: Status) -> str:
-        return _NOT_FINITE if status == Status.NONFINITE_VALUE else status.message
+        return _MESSAGES.get(status, status.message)
 
     def _brief_x(self) -> str:
         if np.ndim(self.fun) or self._factor is None or not np.isfinite(self.fun):

@@ -80,6 +80,7 @@ class Residuals(NamedTuple):
         # A search would carry a wide factor from step to step, for errors that are all infinite.
         extras = aux.merge(), tree, None if is_for_search and r.size <= flat.size else for_errors
         grad = list(map(jnp.conj, layout.cut(grad)))
+        # The model is H = 2JᵀJ, since f has no factor ½.
         return Outputs(value, grad, split_aux(extras), 2**0.5 * for_steps)
 
     def _call(self, x: Any, args: tuple[Any, ...]) -> tuple[Array, tuple[Split, Any]]:
@@ -93,11 +94,11 @@ class Residuals(NamedTuple):
         loss, unit = LOSSES[self.loss], jnp.asarray(loss_scale, r.dtype)
         weights = loss and loss(jnp.square(r / unit))
         value = jnp.sum(r * r) if weights is None else unit * (unit * jnp.sum(weights.cost))
-        # Zero must mean an exact fit, and a bounded loss must not hide an infinite residual.
         largest = jnp.max(jnp.abs(jax.lax.stop_gradient(r)))
-        return value + jnp.finfo(r.dtype).tiny * (
-            (value == 0) & (largest > 0)
-        ) + 0 * largest, weights
+        # Zero must mean an exact fit, and not an underflow.
+        value += jnp.finfo(r.dtype).tiny * ((value == 0) & (largest > 0))
+        # A bounded loss must not hide an infinite residual.
+        return jnp.where(largest < jnp.inf, value, jnp.nan), weights
 
 
 def can_hold_jacobian(m: int, n: int) -> bool:

@@ -6,6 +6,7 @@ The smallest are factored by hand, since a call of LAPACK takes longer than all 
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,8 +17,9 @@ from jaxtrs._jax.kernels import one_kernel
 
 _MOST_ROWS_BY_HAND, _LONGEST_BY_HAND = 8, 2048
 _LARGEST_ELIMINATED = 32
+_BLOCK_ROWS = 256
 _MOST_SWEEPS = 30
-_RANK_MARGIN = 4
+_RANK_MARGIN, _LEAST_SHARE = 4, 1e-13  # float64 can afford a wider margin
 
 _take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
@@ -32,14 +34,22 @@ def norms(matrix: Array, axis: int) -> Array:
 
 def is_significant(singular_values: Array, eps: float) -> Array:
     """Which are more than rounding error. The columns must be of about one length."""
-    return singular_values > _RANK_MARGIN * eps * jnp.sqrt(jnp.sum(singular_values**2))
+    return singular_values > max(_RANK_MARGIN * eps, _LEAST_SHARE) * jnp.sqrt(
+        jnp.sum(singular_values**2)
+    )
 
 
 def triangle(columns: Array) -> Array:
     """R of A = QR, given Aᵀ, which is no taller than it is wide."""
     if _is_tiny(columns):
         return one_kernel(_gram_schmidt, in_turn=True)(columns)
-    return lapack.qr_triangle(columns.T)
+    # Long sums of like terms err all one way, which would hide that columns depend on each other.
+    matrix, n = columns.T, len(columns)
+    rows = max(_BLOCK_ROWS, 4 * n)
+    while len(matrix) > rows:
+        blocks = jnp.pad(matrix, ((0, -len(matrix) % rows), (0, 0))).reshape(-1, rows, n)
+        matrix = jax.vmap(lapack.qr_triangle)(blocks).reshape(-1, n)
+    return lapack.qr_triangle(matrix)
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array]:

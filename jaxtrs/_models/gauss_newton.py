@@ -51,7 +51,9 @@ class GaussNewton:
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"hessian": "gauss-newton", "rows": (*np.shape(self.factor)[-2:], "?")[0]}
+        # In a tree that has been mapped over, a leaf may be anything.
+        rows = np.shape(self.factor)[-2] if np.ndim(self.factor) > 1 else "?"
+        return {"hessian": "gauss-newton", "rows": rows}
 
     @property
     def alpha(self) -> Array:
@@ -64,7 +66,7 @@ class GaussNewton:
 
     @property
     def capacity(self) -> int:
-        return 1
+        return 1  # an audit needs only one probe, since the other curvatures are known
 
     def minimize(
         self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
@@ -102,6 +104,8 @@ class GaussNewton:
             g_norm=vectors.norm(lesson.g),
         )
 
+    # The next five serve models that learn from pairs, and ask next to nothing of this one.
+
     def with_gradient(self, g: Vector) -> Self:
         return dataclasses.replace(self, g_norm=vectors.norm(g))
 
@@ -122,8 +126,11 @@ class GaussNewton:
         return dataclasses.replace(self, rival=rival).in_units(scale, g)
 
     def unexplained(self, g: Vector) -> Vector:
-        # Where J is nearly singular this is mostly the direction that it knows least about.
-        return self.inverse_times(g)
+        # This is mostly the direction that J knows least about, even one that steps leave out.
+        singular_values, Vt = factors.spectrum(self.factor * flat(self.scale)[None])
+        least = self.eps * jnp.max(singular_values)
+        u = matmul(Vt, flat(g)) / jnp.maximum(singular_values, least) ** 2
+        return self._vector(matmul(u, Vt))
 
     def in_units(self, scale: Vector, g: Vector) -> Self:
         return dataclasses.replace(self, scale=scale, g_norm=vectors.norm(g))
@@ -134,7 +141,7 @@ class GaussNewton:
         return dataclasses.replace(self, factor=jacobian, lengths=lengths, rival=rival)
 
     def gain_left(self, grad: Vector, free: Vector | None, value: Array) -> Array:
-        if self.rival is None:
+        if len(self.factor) < vectors.size(grad):  # so few residuals could all be made zero
             return value
         R, grad = self.factor, flat(grad)
         if free is not None:
@@ -157,16 +164,16 @@ class GaussNewton:
     def _next_rival(self, rival: Rival, lesson: Lesson) -> Rival:
         scale = flat(lesson.scale)
         s, z = scale * flat(lesson.s), flat(lesson.z) / scale
-        own, rivals = (
+        own_error, rival_error = (
             vectors.norm(jnp.where(s == 0, 0, scale * (z - _times_square(factor, s))))
             for factor in (self.factor, rival.factor)
         )
         is_slow = lesson.is_own_step & (lesson.share_gained < _SLOW)
-        is_carried_on = is_slow & (rivals < _CLEARLY * own)
+        is_carried_on = is_slow & (rival_error < _CLEARLY * own_error)
         base = jnp.where(is_carried_on, rival.factor, lesson.jacobian)
         updated = _bfgs(base, s, z)
         updated = jnp.where(lesson.is_own_step & jnp.all(jnp.isfinite(updated)), updated, base)
-        is_better = is_slow & (_CLEARLY * rivals < own)
+        is_better = is_slow & (_CLEARLY * rival_error < own_error)
         return Rival(
             factor=jnp.where(lesson.has_moved, updated, rival.factor),
             is_better=is_better & (lesson.has_moved | rival.is_better),

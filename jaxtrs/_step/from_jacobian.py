@@ -3,7 +3,7 @@
 Each variable's unit is the change that moves the residuals by one, at the steepest that they have
 been so far (Moré, 1978). And x is a minimum if the residuals are orthogonal to all that the
 variables can do to them. Neither depends on the user's units. Where J is singular at the minimum
-the second test cannot be met, and the run ends by an audit, as any other does.
+the second test cannot be met, and the run ends by the probes of `probing`, as any other does.
 """
 
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.control import when
 from jaxtrs._models.model import JacobianModel
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
@@ -22,6 +23,7 @@ _SMALL_GAIN = 1 / 256  # of f's rounding error: x is then off by √eps of its s
 _TOLERANCE_SHARE = 0.1  # since JᵀJ may overstate the curvature
 _ROUNDING_MARGIN = 2
 _UNEVENNESS = 0.25
+_SLOPE_SHARE, _PROMISE = 0.02, 0.1
 _FADED = 1e-3  # a column's length, relative to its largest so far
 _MATTERS = 1e4  # a change in f, in multiples of its rounding error
 
@@ -40,18 +42,32 @@ def follow(settings: Settings, old: Run, trial: Trial, run: Run) -> Run:
     return run._replace(radius=jnp.where(is_start, _first_radius(settings, run), run.radius))
 
 
-def is_solved(settings: Settings, outcome: Outcome, run: Run) -> Array:
+def is_solved(settings: Settings, outcome: Outcome, is_step: Array, run: Run) -> Array:
     """Whether the model's own minimum is too little lower to matter, or for rounding to show."""
-    assert isinstance(run.model, JacobianModel)
-    here, box = run.here, run.box
-    gain = run.model.gain_left(here.grad, box and box.free(here.x, here.grad), here.value)
-    enough = _TOLERANCE_SHARE * settings.tolerance(here.value)
+    gain, value = _gain_left(run), run.here.value
+    enough = _TOLERANCE_SHARE * settings.tolerance(value)
+    is_enough = is_step & (gain <= enough) & (enough > 0)
     if settings.gtol is not None:
-        return (gain <= enough) & (enough > 0)
-    # Rounding x moves the residuals this much. One step at that level settles the finer variables.
-    noise = (_ROUNDING_MARGIN * settings.eps * _signal(run)) ** 2 / 2
+        return is_enough
+    noise = _noise(settings, run)
     is_noise = (jnp.maximum(gain, outcome.predicted) <= noise) & jnp.isfinite(noise)
-    return is_noise | (gain <= enough + _SMALL_GAIN * settings.eps * here.value)
+    is_level = is_step & (is_noise | (gain <= _SMALL_GAIN * settings.eps * value))
+    return is_enough | when(is_level, lambda _: _is_each_settled(settings, run), is_level)
+
+
+def is_lost(settings: Settings, outcome: Outcome, run: Run) -> Array:
+    """Whether a probe has gone down a valley that J promises much of, but no step can follow.
+
+    At a minimum where J is singular, f would curve up along the probe far more than it slopes.
+    """
+    assert isinstance(run.model, JacobianModel)
+    value, way = run.here.value, vectors.subtract(outcome.point.x, run.here.x)
+    error = (
+        settings.eps * jnp.sqrt(2 * value) * vectors.norm(vectors.multiply(run.model.lengths, way))
+    )
+    is_sloping = outcome.descent > jnp.maximum(error, _SLOPE_SHARE * abs(outcome.curvature))
+    has_promise = _gain_left(run) > _PROMISE * value + _MATTERS * _noise(settings, run)
+    return is_sloping & has_promise
 
 
 def may_be_plateau(settings: Settings, run: Run) -> Array:
@@ -70,8 +86,31 @@ def underflows(run: Run) -> Array:
     """Whether f has lost digits to underflow, while the residuals are more than rounding error."""
     assert isinstance(run.model, JacobianModel)
     value, limits = run.here.value, jnp.finfo(run.radius.dtype)
-    way = vectors.norm(vectors.multiply(run.model.lengths, run.probing.start)) + _signal(run)
-    return (value < limits.tiny / limits.eps) & (jnp.sqrt(value) > limits.eps * way)
+    sizes = vectors.norm(vectors.multiply(run.model.lengths, run.probing.start)) + _signal(run)
+    return (value < limits.tiny / limits.eps) & (jnp.sqrt(value) > limits.eps * sizes)
+
+
+def _gain_left(run: Run) -> Array:
+    assert isinstance(run.model, JacobianModel)
+    here, box = run.here, run.box
+    return run.model.gain_left(here.grad, box and box.free(here.x, here.grad), here.value)
+
+
+def _noise(settings: Settings, run: Run) -> Array:
+    """The f that an exact fit has, once x is rounded."""
+    return (_ROUNDING_MARGIN * settings.eps * _signal(run)) ** 2 / 2
+
+
+def _is_each_settled(settings: Settings, run: Run) -> Array:
+    """Whether no variable has far to go. f may not show it, if others' residuals are far larger."""
+    here, box = run.here, run.box
+    anywhere = jnp.full_like(run.radius, jnp.inf)
+    step = run.model.minimize(run.g, anywhere, box and box.free(here.x, here.grad)).step
+
+    def is_near(step: Array, scale: Array, x: Array, start: Array) -> Array:
+        return abs(step * scale) <= settings.eps**0.5 * jnp.maximum(abs(x), abs(start))
+
+    return vectors.every(vectors.each(is_near, step, run.scale, here.x, run.probing.start))
 
 
 def _in_new_units(last_lengths: Vector, run: Run) -> Run:
@@ -80,6 +119,7 @@ def _in_new_units(last_lengths: Vector, run: Run) -> Run:
         own = vectors.irregular(length) ** _UNEVENNESS / length
         # A column that was zero said nothing of its variable's unit.
         shortened = jnp.where(last > 0, jnp.minimum(scale, own), own)
+        # Without a new Jacobian, a unit that a probe has found is left as it is.
         return jnp.where((length > 0) & jnp.isfinite(own) & (length != last), shortened, scale)
 
     model = run.model

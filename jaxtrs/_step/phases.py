@@ -178,6 +178,15 @@ def _consider_stopping(
         record = trend.record(settings, run.trend, progress.lowest, run.steps, counts)
         run = run._replace(trend=record)
     if isinstance(run.model, JacobianModel):
-        is_solved = is_step & from_jacobian.is_solved(settings, outcome, run)
-        run = sequence.settle(settings, is_solved, from_jacobian.may_be_plateau(settings, run), run)
+        run = _by_jacobian(settings, trial, outcome, run)
     return sequence.advance(settings, old, trial, outcome, is_accepted, is_lengthening, run)
+
+
+def _by_jacobian(settings: Settings, trial: Trial, outcome: Outcome, run: Run) -> Run:
+    """What a model with a Jacobian adds to the signs that x is a minimum, or is none."""
+    state = run.probing
+    is_lost = trial.is_for(Purpose.PROBE) & state.is_at(Stage.CURVATURE)
+    is_lost &= from_jacobian.is_lost(settings, outcome, run)
+    run = run._replace(probing=state._replace(is_stationary=state.is_stationary & ~is_lost))
+    is_solved = from_jacobian.is_solved(settings, outcome, trial.is_for(Purpose.STEP), run)
+    return sequence.settle(settings, is_solved, from_jacobian.may_be_plateau(settings, run), run)

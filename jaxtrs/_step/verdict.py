@@ -55,17 +55,18 @@ def status(settings: Settings, run: Run) -> Array:
 def verdict(settings: Settings, run: Run) -> tuple[Point, Array]:
     """The point to return, and the status to give with it."""
     is_enough = settings.gtol is None or settings.ftol is not None
-    farthest = float(jnp.finfo(run.radius.dtype).max) ** _FARTHEST_POWER
+    is_far = vectors.max_abs(run.here.x) > float(jnp.finfo(run.radius.dtype).max) ** _FARTHEST_POWER
     has_ended = (run.status == Status.STALLED) | (run.status == Status.CONVERGED)
     is_blind = isinstance(run.model, JacobianModel) and has_ended & from_jacobian.underflows(run)
     final = first_of(
         (is_blind, Status.UNDERFLOW),
         (run.status != Status.STALLED, run.status),
+        (run.constraints is not None and is_far, Status.UNBOUNDED),
         *([] if run.constraints is None else _if_unmet(settings, run)),
         (run.average is not None and run.average.is_exhausted, Status.NOISE_FLOOR),
         (run.probing.is_at(Stage.PLATEAU), Status.PLATEAU),
         (run.probing.is_stationary, Status.CONVERGED if is_enough else Status.PRECISION_LIMIT),
-        (vectors.max_abs(run.here.x) > farthest, Status.UNBOUNDED),
+        (is_far, Status.UNBOUNDED),
         otherwise=Status.STALLED,
     )
     if run.constraints is not None:
@@ -81,7 +82,8 @@ def with_constraints(run: Run, final: Array) -> Fallback:
     assert state is not None
     here = Fallback(run.here, state.y, state.rows.violation, state.fallback.is_feasible)
     is_stuck = (final == Status.INFEASIBLE) | (final == Status.STALLED)
-    return vectors.select(is_stuck, state.fallback, here)
+    chosen = vectors.select(is_stuck, state.fallback, here)
+    return chosen._replace(y=jnp.where(state.has_no_objective, 0, chosen.y))
 
 
 def _faults_of(rows: Rows) -> list[tuple[Array, Status]]:
@@ -94,9 +96,10 @@ def _faults_of(rows: Rows) -> list[tuple[Array, Status]]:
 
 def _if_unmet(settings: Settings, run: Run) -> list[tuple[Array, Status]]:
     assert run.constraints is not None
-    is_unmet = ~feasibility.is_met(settings, run.constraints, run.here)
+    is_unmet = ~feasibility.is_met(settings, run.constraints, run.here, has_tried=True)
     has_no_way = (
-        feasibility.is_cornered(run.constraints, run) & ~run.constraints.fallback.is_feasible
+        feasibility.is_cornered(settings, run.constraints, run)
+        & ~run.constraints.fallback.is_feasible
     )
     return [(is_unmet & has_no_way, Status.INFEASIBLE), (is_unmet, Status.STALLED)]
 

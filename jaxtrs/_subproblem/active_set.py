@@ -14,6 +14,7 @@ rounds however many there are (Júdice and Pires, 1994). But that may cycle. So 
 making them fewer, it goes one limit at a time, which cannot (Goldfarb and Idnani, 1983).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,7 +26,8 @@ from jaxtrs._subproblem.compact import Compact
 
 _PATIENCE = 3  # rounds that may pass with no fewer limits wrong
 _MOST_ROUNDS, _ROUNDS_PER_ROW = 200, 5
-_JITTER = 32  # in multiples of eps: what keeps the system regular if rows depend on each other
+_MOST_CORRECTIONS, _HELPS = 50, 0.99
+_JITTER = 16  # in multiples of eps: what keeps the system regular if rows depend on each other
 _SLACK = 8  # likewise, by how much a limit may be passed
 
 
@@ -59,7 +61,10 @@ class _Search(NamedTuple):
 
 
 def solve(program: Program, guess: Array) -> Solution:
-    """The solution, starting from a guess at the multipliers."""
+    """The solution, starting from a guess at the multipliers.
+
+    If the rounds run out, it is that of the last set tried, and the next step goes on from there.
+    """
     (m, n), count = program.J.shape, len(guess)
     sides = jnp.where(program.lower == program.upper, 1, jnp.sign(guess))
     sides = jnp.where(jnp.isfinite(_targets(program, sides)), sides, 0)
@@ -102,20 +107,39 @@ def _solve_on(
     diagonal = jnp.eye(m, dtype=g.dtype) * jnp.where(is_active, softness + jitter, 1)[None]
     solve_for_y = factors.solver(jnp.where(jnp.outer(is_active, is_active), K, 0) + diagonal)
 
-    def correct(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        s, y = found
-        change = solve_for_y(jnp.where(is_active, matmul(J, s) - targets[:m] - softness * y, 0))
-        return s - matmul(change, Y), y + change
+    def miss(s: Array, y: Array) -> Array:
+        return jnp.where(is_active, matmul(J, s) - targets[:m] - softness * y, 0)
 
     y = jnp.where(is_active, guess, 0)
-    s, y = lax.fori_loop(
-        jnp.int32(0), jnp.int32(2), correct, (held - uphill + matmul(guess - y, Y), y)
-    )
+    s, y = _refine(miss, solve_for_y, Y, held - uphill + matmul(guess - y, Y), y)
     residual = residual + matmul(y - guess, J)
     if not program.has_bounds:
         return Solution(s, -residual, y, sides)
     Hs = jnp.where(sides[m:] != 0, H.times(s), -residual)
     return Solution(s, Hs, jnp.concatenate([y, -residual - Hs]), sides)
+
+
+def _refine(
+    miss: Callable[[Array, Array], Array],
+    solve_for_y: Callable[[Array], Array],
+    Y: Array,
+    s: Array,
+    y: Array,
+) -> tuple[Array, Array]:
+    """Correct s and y for as long as that helps, which it does slowly if rows are near parallel."""
+
+    def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        s, y, missed, rounds_left = carry
+        change = solve_for_y(missed)
+        s, y = s - matmul(change, Y), y + change
+        now = miss(s, y)
+        size, error = jnp.sum(abs(now)), len(y) * jnp.finfo(s.dtype).eps * jnp.max(abs(s))
+        helps = (size < _HELPS * jnp.sum(abs(missed))) & (size > error)
+        return s, y, now, jnp.where(helps, rounds_left - 1, 0)
+
+    start = s, y, miss(s, y), jnp.int32(_MOST_CORRECTIONS)
+    s, y, *_ = lax.while_loop(lambda carry: carry[-1] > 0, correct, start)
+    return s, y
 
 
 def _pivot(program: Program, found: Solution, search: _Search) -> _Search:
@@ -125,16 +149,16 @@ def _pivot(program: Program, found: Solution, search: _Search) -> _Search:
     excess = jnp.where(sides == 0, _excess(program, found.step), 0)
     wrong = jnp.sum(is_pulling | (excess != 0), dtype=jnp.int32)
     patience = jnp.where(wrong < search.fewest_wrong, _PATIENCE, search.patience - 1)
-    is_bold = patience > 0
+    is_bold, was_careful = patience > 0, search.patience <= 0
 
     # One at a time, the multipliers move towards the new ones only until the first is zero.
     shares = jnp.where(is_pulling, old / (old - new), 1)
     share = jnp.where(is_bold, 1, jnp.min(shares))
     is_dropped = is_pulling & (shares <= share)
     is_added = is_bold | (~jnp.any(is_pulling) & (abs(excess) >= jnp.max(abs(excess))))
-    # If the one limit that was added is dropped at once, it was passed only by rounding error.
+    # One at a time, the limit just added can be dropped only if it was passed by rounding error.
     is_new = sides != search.last.sides
-    is_spurious = (patience < 0) & jnp.all(is_new == is_dropped) & (jnp.sum(is_new) == 1)
+    is_spurious = was_careful & jnp.all(is_new == is_dropped) & (jnp.sum(is_new) == 1)
     return _Search(
         last=vectors.select(is_spurious, search.last, found),
         sides=jnp.where(is_dropped, 0, sides + jnp.where(is_added, jnp.sign(excess), 0)),

@@ -34,10 +34,10 @@ class NumpyConstraints:
         self._breadths: dict[int, np.ndarray] = {}  # Σ|∂c/∂x||x| as last seen
 
     def __call__(self, x: np.ndarray) -> Rows | None:
-        if not self._given:
-            return None
         values = [_values(one.fun, x) for one in self._given]
-        check_rows(sum(part.size for part in values), x.size)
+        if not (count := sum(part.size for part in values)):
+            return None
+        check_rows(count, x.size)
         parts = [self._rows(index, x, part) for index, part in enumerate(values)]
         return Rows(*map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
@@ -95,7 +95,10 @@ def _read(one: Any) -> _Given:
 
 
 def _values(fun: Function, x: np.ndarray) -> np.ndarray:
-    return _dense(fun(x.copy())).ravel()
+    output = fun(x.copy())
+    if np.asarray(output).dtype.kind not in "fiu":
+        raise TypeError(f"A constraint must return real numbers, but returned {output!r}.")
+    return np.array(output, float).ravel()
 
 
 def _dense(matrix: Any) -> np.ndarray:

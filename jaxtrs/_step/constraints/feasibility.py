@@ -1,7 +1,7 @@
 """When the constraints count as met, in any units of theirs or of the variables.
 
 A constraint is measured against its *breadth*, Σ|∂c/∂xⱼ||xⱼ| + |c|, since rounding changes it by
-eps times that. A variable that has gone to zero keeps a little of the size that it had on the way.
+eps times that. `_errors` lists what is allowed for besides.
 """
 
 from typing import NamedTuple
@@ -23,10 +23,11 @@ _CLOSABLE = 0.1  # the share of a gap that the subproblem may leave
 
 
 class _Errors(NamedTuple):
-    """For each constraint."""
+    """For each constraint, its usual rounding error, and what may come on top."""
 
-    usual: Array  # from rounding x
-    most: Array  # if digits cancel within it too
+    usual: Array
+    cancelling: Array  # if digits cancel within it, as in exp(x) − exp(y)
+    hidden: Array  # if it has large terms that its breadth no longer shows, as cos(x) − 1 near zero
 
 
 def breadths(rows: Rows, x: Array) -> Array:
@@ -50,43 +51,50 @@ def forces(state: Constraints, here: Point) -> Array:
     return abs(flat(here.grad)) + matmul(abs(state.y), abs(state.rows.J))
 
 
-def are_closed(settings: Settings, state: Constraints, x: Vector, gaps: Array) -> Array:
-    """Whether these gaps, of the constraints at x, may be rounding error."""
-    return jnp.all(abs(gaps) <= _errors(settings, state, x).most)
+def are_closed(
+    settings: Settings, state: Constraints, x: Vector, gaps: Array, has_tried: bool = False
+) -> Array:
+    """Whether these gaps, of the constraints at x, may be rounding error.
 
-
-def is_met(settings: Settings, state: Constraints, here: Point) -> Array:
-    """Whether x is feasible, and every constraint that has a multiplier is at its side."""
-    (usual, most), gaps = _errors(settings, state, here.x), abs(state.rows.gaps(state.y))
+    `has_tried` says that the run has stood still, so that steps have failed to close them.
+    """
+    errors = _errors(settings, state, x)
+    most = errors.usual + errors.cancelling + has_tried * errors.hidden
     if settings.gtol is not None:
-        most = jnp.clip(settings.gtol, usual, most)
+        most = jnp.clip(settings.gtol, errors.usual, most)
     # A larger gap is put down to error in c only if the constraints do not contradict each other.
-    is_closable = abs(state.leftover) <= jnp.maximum(usual, _CLOSABLE * gaps)
-    return jnp.all(gaps <= jnp.where(is_closable, most, usual))
+    is_closable = abs(state.leftover) <= jnp.maximum(errors.usual, _CLOSABLE * abs(gaps))
+    return jnp.all(abs(gaps) <= jnp.where(is_closable, most, errors.usual))
+
+
+def is_met(settings: Settings, state: Constraints, here: Point, has_tried: bool = False) -> Array:
+    """Whether x is feasible, and every constraint that has a multiplier is at its side."""
+    return are_closed(settings, state, here.x, state.rows.gaps(state.y), has_tried)
 
 
 def is_balanced(settings: Settings, state: Constraints, run: Run) -> Array:
     """Whether the forces on each variable cancel to within rounding, at a point that is feasible.
 
-    That proves a solution at once. Where the forces themselves vanish, it takes an audit.
+    That proves a stationary point at once. Where the forces themselves vanish, it takes an audit.
     """
     here = run.here
     net = flat(projected(here.x, merit.gradient(here.grad, state.rows, state.y), run.box))
     is_level = jnp.all(abs(net) <= _MARGIN * resolution(settings.eps) * forces(state, here))
     is_tight = jnp.all(abs(state.rows.gaps(state.y)) <= _errors(settings, state, here.x).usual)
-    has_no_objective = jnp.all(state.slopes == 0)
-    return is_tight & ((is_level & jnp.any(state.y != 0)) | has_no_objective)
+    return is_tight & ((is_level & jnp.any(state.y != 0)) | state.has_no_objective)
 
 
-def is_cornered(state: Constraints, run: Run) -> Array:
+def is_cornered(settings: Settings, state: Constraints, run: Run) -> Array:
     """Whether the violated constraints pull against each other or the bounds, or hardly at all."""
     rows, scale = state.rows, flat(run.scale)
     J, gaps = rows.J * scale[None], rows.gaps(jnp.zeros_like(state.y))
-    far = abs(gaps) * reciprocal(vectors.norm(state.extents / scale))
+    far = abs(gaps) * reciprocal(run.progress.longest + vectors.norm(flat(run.here.x) / scale))
     per_length = reciprocal(jnp.maximum(factors.norms(J, axis=1), far))
     pull = vectors.unflat(matmul(gaps * per_length, J * per_length[:, None]), run.scale)
     net = vectors.norm(projected(run.here.x, pull, run.box))
-    return net <= _CLOSABLE * vectors.norm(gaps * per_length)
+    errors = _errors(settings, state, run.here.x)
+    is_real = jnp.any(abs(gaps) > errors.usual + errors.hidden)
+    return is_real & (net <= _CLOSABLE * vectors.norm(gaps * per_length))
 
 
 def is_same(settings: Settings, state: Constraints, x: Vector, rows: Rows) -> Array:
@@ -100,10 +108,10 @@ def is_same(settings: Settings, state: Constraints, x: Vector, rows: Rows) -> Ar
 
 
 def _errors(settings: Settings, state: Constraints, x: Vector) -> _Errors:
-    breadth = breadths(state.rows, flat(x))
-    on_the_way = settings.eps * matmul(abs(state.rows.J), state.extents)
-    usual = _MARGIN * resolution(settings.eps) * (breadth + on_the_way)
-    usual += _MARGIN * settings.eps * state.borrowed
-    return _Errors(
-        usual, usual + settings.eps**_CANCELLATION_POWER * breadth + _MARGIN * on_the_way
-    )
+    eps, breadth = settings.eps, breadths(state.rows, flat(x))
+    from_x = _MARGIN * resolution(eps) * breadth
+    from_others = _MARGIN * eps * state.borrowed
+    # Terms that all go to zero are never small beside each other, only beside what they were.
+    vanished = jnp.minimum((_MARGIN * eps) ** 2 * state.peaks, breadth - abs(state.rows.values))
+    usual = from_x + from_others + vanished
+    return _Errors(usual, eps**_CANCELLATION_POWER * breadth, _MARGIN * eps * state.peaks)

@@ -17,7 +17,9 @@ from jaxtrs._step.constraints.state import Rows
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 
-_CLEARLY = 100.0
+_CLEARLY = 100
+_UNEVENNESS = 1e-2
+_OFFSET = 10
 
 
 def begin(settings: Settings, run: Run) -> Run:
@@ -31,15 +33,14 @@ def begin(settings: Settings, run: Run) -> Run:
         is_off = (jnp.max(sizes / scale) > _CLEARLY * common) & ~run.model.is_informed
         guess = jnp.where(sizes > 0, sizes, jnp.where(longest < jnp.inf, longest, common * scale))
         scale = jnp.where(is_off, rescaling.limited(guess), scale)
+        # Steps that keep a symmetry of the start may end on a maximum, or where no step helps.
+        scale *= jnp.where(run.model.is_informed, 1, vectors.irregular(scale) ** _UNEVENNESS)
         run = run._replace(scale=vectors.unflat(scale, run.scale))
 
-    first = radius.first(settings, vectors.divide(run.here.x, run.scale))
-    for_f = radius.within_reason(settings, first, run.here, vectors.norm(run.g))
+    size = jnp.maximum(vectors.norm(sizes / scale), jnp.minimum(jnp.max(longest / scale), 1))
+    for_f = radius.within_reason(settings, size / 2, run.here, vectors.norm(run.g))
     distances = rows.violations * reciprocal(factors.norms(rows.J * scale[None], axis=1))
-    farthest = jnp.maximum(vectors.norm(sizes / scale), 1)
-    return run._replace(
-        radius=jnp.maximum(for_f, jnp.minimum(2 * vectors.norm(distances), farthest))
-    )
+    return run._replace(radius=jnp.maximum(for_f, jnp.minimum(2 * vectors.norm(distances), size)))
 
 
 def _sizes(run: Run, rows: Rows) -> tuple[Array, Array]:
@@ -59,6 +60,12 @@ def _sizes(run: Run, rows: Rows) -> tuple[Array, Array]:
         longest = jnp.where(longest < jnp.inf, jnp.minimum(longest, widths), jnp.inf)
     # A slope of f alone is no guide to a size, since it is often zero but for rounding.
     is_known = jnp.any((J > 0) & (breadths > 0)[:, None], axis=0)
+    # A variable that is far larger than any distance that it has to go is mostly an offset.
+    by_rows = jnp.max(
+        rows.room[:, None] * reciprocal(J), axis=0, where=(rows.room < jnp.inf)[:, None], initial=0
+    )
+    farthest = _OFFSET * jnp.maximum(by_rows, abs(run.here.value) * reciprocal(g))
+    x = jnp.where(farthest > 0, jnp.minimum(x, farthest), x)
     sizes = jnp.where(x > 0, x, jnp.where(is_known, longest, 0))
     return jnp.where(longest > 0, sizes, 0), jnp.where(longest > 0, longest, jnp.inf)
 

@@ -27,7 +27,7 @@ from jaxtrs._step.settings import Settings
 from jaxtrs._subproblem import active_set
 
 _GRADIENT_SHARE = 0.1  # that a constraint is taken to bear, whatever its multiplier
-_SHORTEST = 0.1  # of the radius: a shorter step does not raise the penalties further
+_SHORTEST = 0.1  # of the radius or of x: a shorter step does not raise the penalties further
 _MUCH_LEFT, _HARDENING, _HARDEST_POWER = 0.1, 10, 0.75
 
 
@@ -51,7 +51,8 @@ def step(settings: Settings, run: Run, state: Constraints) -> tuple[Move, Plan]:
 
     # Missing a constraint by the length of the step costs about what the step stands to gain.
     pull = abs(y) + (_GRADIENT_SHARE * vectors.norm(g) + vectors.norm(Hs)) / lengths
-    penalties = pull / (lengths * jnp.maximum(length, _SHORTEST * run.radius))
+    room = jnp.minimum(run.radius, vectors.norm(vectors.divide(run.here.x, run.scale)))
+    penalties = pull / lengths * vectors.reciprocal(jnp.maximum(length, _SHORTEST * room))
     prices = Prices(y, penalties, state.rows.gaps(y, change))
 
     rise = jnp.sum(s * (g + Hs / 2)) + merit.rise(prices, state.rows, share * change)

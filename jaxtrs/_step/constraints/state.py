@@ -8,7 +8,7 @@ from jax import Array
 from jaxtrs._arrays import vectors
 from jaxtrs._step.points import Point
 
-SOFTEST = 1e-3
+SOFTEST = 1e-3  # the first softness, and the greatest
 
 
 class Rows(NamedTuple):
@@ -76,11 +76,15 @@ class Constraints(NamedTuple):
     y: Array  # of the Lagrangian f + yᵀc: positive at an upper side, and negative at a lower one
     leftover: Array  # as in the last `Prices`
     softness: Array  # how readily the subproblem leaves a gap: see `plan`
-    futile_steps: Array  # that fell short, less the others, since the violation came down
+    futile_steps: Array  # up one if a plan falls short, and down one if not; see `wrapper`
     slopes: Array  # the largest |∂f/∂xⱼ| so far
-    extents: Array  # and the largest |xⱼ|
+    peaks: Array  # the largest breadth of each constraint so far: see `feasibility`
     borrowed: Array  # see `feasibility.borrowed_breadths`
     fallback: Fallback
+
+    @property
+    def has_no_objective(self) -> Array:
+        return jnp.all(self.slopes == 0)
 
 
 def blank(here: Point, count: int) -> Constraints:
@@ -99,7 +103,7 @@ def begin(here: Point, rows: Rows, y: Array) -> Constraints:
         softness=SOFTEST * one,
         futile_steps=jnp.int32(0),
         slopes=abs(vectors.flat(here.grad)),
-        extents=abs(vectors.flat(here.x)),
+        peaks=zeros,
         borrowed=zeros,
         fallback=Fallback(here, y, jnp.inf * one, jnp.bool_(False)),
     )

@@ -24,6 +24,7 @@ from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Purpose, Report, Trial
 
 _LEAST_CURVATURE = 0.1  # of the model's along the step
+# A run gives up after this many futile steps, counted since the violation last fell by this factor.
 _MOST_FUTILE_STEPS, _NEARER = 30, 0.99
 
 
@@ -54,7 +55,7 @@ def arrive(settings: Settings, state: Constraints, run: Run) -> Run:
     grad = projected(here.x, merit.gradient(here.grad, rows, state.y), run.box)
     here = here._replace(steepness=vectors.max_abs(grad))
     state = state._replace(
-        extents=jnp.maximum(state.extents, abs(flat(here.x))),
+        peaks=jnp.maximum(state.peaks, feasibility.breadths(rows, flat(here.x))),
         borrowed=feasibility.borrowed_breadths(state, here, run.scale),
     )
     is_feasible = feasibility.are_closed(settings, state, here.x, rows.violations)
@@ -143,8 +144,14 @@ def _recorded(
 def _consider_stopping(settings: Settings, old: Run, trial: Trial, run: Run) -> Run:
     state = run.constraints
     assert state is not None and old.constraints is not None
-    # Until the subproblem is as hard as it can be, a step that goes nowhere is no standstill.
-    is_waiting = (state.softness < old.constraints.softness) & (run.progress.negligible > 0)
+    # A step that hardly moves x is no standstill if the subproblem is still hardening, or if it has
+    # closed much of a gap, as after a start that was very far away.
+    gaps, before = (abs(one.rows.gaps(state.y)) for one in (state, old.constraints))
+    is_closing = ~feasibility.are_closed(
+        settings, state, run.here.x, jnp.where(gaps < before / 2, gaps, 0)
+    )
+    is_waiting = (state.softness < old.constraints.softness) | is_closing
+    is_waiting &= run.progress.negligible > 0
     run = run._replace(
         radius=jnp.where(is_waiting, old.radius, run.radius),
         progress=vectors.select(is_waiting, stopping.refreshed(run.progress), run.progress),
