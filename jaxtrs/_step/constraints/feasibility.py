@@ -17,7 +17,7 @@ from jaxtrs._step.points import Point, projected
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings, resolution
 
-_MARGIN = 8
+_USUAL_MARGIN, _MARGIN = 2, 8
 _CANCELLATION_POWER = 0.6  # of eps: the most that cancellation within c may be blamed for
 _CLOSABLE = 0.1  # the share of a gap that the subproblem may leave
 
@@ -109,8 +109,8 @@ def is_same(settings: Settings, state: Constraints, x: Vector, rows: Rows) -> Ar
 
 def _errors(settings: Settings, state: Constraints, x: Vector) -> _Errors:
     eps, breadth = settings.eps, breadths(state.rows, flat(x))
-    from_x = _MARGIN * resolution(eps) * breadth
-    from_others = _MARGIN * eps * state.borrowed
+    from_x = _USUAL_MARGIN * resolution(eps) * breadth
+    from_others = _USUAL_MARGIN * eps * state.borrowed
     # Terms that all go to zero are never small beside each other, only beside what they were.
     vanished = jnp.minimum((_MARGIN * eps) ** 2 * state.peaks, breadth - abs(state.rows.values))
     usual = from_x + from_others + vanished
