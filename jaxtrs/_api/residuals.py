@@ -96,7 +96,7 @@ class Residuals(NamedTuple):
         value = jnp.sum(r * r) if weights is None else unit * (unit * jnp.sum(weights.cost))
         largest = jnp.max(jnp.abs(jax.lax.stop_gradient(r)))
         # Zero must mean an exact fit, and not an underflow.
-        value += jnp.finfo(r.dtype).tiny * ((value == 0) & (largest > 0))
+        value += jnp.where((value == 0) & (largest > 0), jnp.finfo(r.dtype).tiny, 0)
         # A bounded loss must not hide an infinite residual.
         return jnp.where(largest < jnp.inf, value, jnp.nan), weights
 

@@ -39,7 +39,7 @@ def unused_variables(
         sloped = _sloped_elsewhere(objective, box, x, idle, suspects)
         return vectors.each(lambda idle, sloped: idle & ~sloped, idle, sloped)
 
-    return fall_back(~vectors.is_zero(idle), examine, idle)
+    return fall_back(~vectors.every(vectors.each(jnp.logical_not, idle)), examine, idle)
 
 
 def _sloped_elsewhere(
@@ -61,8 +61,8 @@ def _sloped_elsewhere(
 
         there = objective.grad(clip(vectors.each(move, x, probe(x, 0), idle, suspects), box))
         # A NaN does not count: it may be an overflow times the zero that makes a variable unused.
-        found = vectors.mask(suspects, vectors.each(lambda g: jnp.abs(g) > 0, there))
-        return index + 1, vectors.each(lambda old, new: old | (new != 0), sloped, found)
+        found = vectors.each(lambda is_suspect, g: is_suspect & (jnp.abs(g) > 0), suspects, there)
+        return index + 1, vectors.each(jnp.logical_or, sloped, found)
 
     def goes_on(carry: tuple[Array, Vector]) -> Array:
         return (carry[0] < _DISTANCES) & ~vectors.equal(carry[1], suspects)

@@ -114,14 +114,14 @@ class NumpyRun:
 
     def constraints(self) -> dict[str, Any]:
         """The violation, and the multipliers in SLSQP's order: those of equalities first."""
+        if not self._solver._options.constraints:
+            return {}
         with jax.enable_x64(True):
-            run = self._solver._options.load(self._state)
-            if run.constraints is None:
-                return {}
-            _, y, violation, _ = with_constraints(run, self._solver.result(self._state).status)
-            rows = run.constraints.rows
-            order = np.argsort(np.array(rows.lower != rows.upper), kind="stable")
-            return {"maxcv": float(violation), "multipliers": 0 - np.array(y)[order]}
+            y, violation, is_range = jax.device_get(_constraints(self._solver, self._state))
+        return {
+            "maxcv": float(violation),
+            "multipliers": 0 - y[np.argsort(is_range, kind="stable")],
+        }
 
     def _move_to(self, state: State) -> bool:
         self.here, self.done, self.is_auditing, accepted = jax.device_get(_look(self._state, state))
@@ -132,6 +132,14 @@ class NumpyRun:
 @jax.jit
 def _look(before: State, after: State) -> tuple[Current, Array, Array, Array]:
     return current(after), after.done, is_auditing(after), has_moved(before, after)
+
+
+@jax.jit
+def _constraints(solver: Solver, state: State) -> tuple[Array, Array, Array]:
+    run = solver._options.load(state)
+    assert run.constraints is not None
+    _, y, violation, _ = with_constraints(run, solver.result(state).status)
+    return y, violation, run.constraints.rows.lower < run.constraints.rows.upper
 
 
 @jax.jit

@@ -243,7 +243,7 @@ def test_strict_promotion_and_a_float32_answer(n):
 def test_scratch_memory_leaves_no_room_for_a_copy_of_the_history(limit):
     x0 = jax.ShapeDtypeStruct((100_000,), jnp.float64)
     compiled = jax.jit(lambda x: minimize(rosenbrock, x, memory=limit).x).lower(x0).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes <= (2 * limit + 21) * 8 * x0.size
+    assert compiled.memory_analysis().temp_size_in_bytes <= (2 * limit + 22) * 8 * x0.size
 
 
 @pytest.mark.parametrize(

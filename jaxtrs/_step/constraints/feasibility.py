@@ -59,7 +59,7 @@ def are_closed(
     `has_tried` says that the run has stood still, so that steps have failed to close them.
     """
     errors = _errors(settings, state, x)
-    most = errors.usual + errors.cancelling + has_tried * errors.hidden
+    most = errors.usual + errors.cancelling + (errors.hidden if has_tried else 0)
     if settings.gtol is not None:
         most = jnp.clip(settings.gtol, errors.usual, most)
     # A larger gap is put down to error in c only if the constraints do not contradict each other.
@@ -72,14 +72,19 @@ def is_met(settings: Settings, state: Constraints, here: Point, has_tried: bool 
     return are_closed(settings, state, here.x, state.rows.gaps(state.y), has_tried)
 
 
-def is_balanced(settings: Settings, state: Constraints, run: Run) -> Array:
+def is_balanced(
+    settings: Settings, state: Constraints, run: Run, share: Array | float = 0
+) -> Array:
     """Whether the forces on each variable cancel to within rounding, at a point that is feasible.
 
     That proves a stationary point at once. Where the forces themselves vanish, it takes an audit.
+    A further `share` of them may be left over.
     """
     here = run.here
     net = flat(projected(here.x, merit.gradient(here.grad, state.rows, state.y), run.box))
-    is_level = jnp.all(abs(net) <= _MARGIN * resolution(settings.eps) * forces(state, here))
+    is_level = jnp.all(
+        abs(net) <= (_MARGIN * resolution(settings.eps) + share) * forces(state, here)
+    )
     is_tight = jnp.all(abs(state.rows.gaps(state.y)) <= _errors(settings, state, here.x).usual)
     return is_tight & ((is_level & jnp.any(state.y != 0)) | state.has_no_objective)
 

@@ -24,6 +24,7 @@ from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Purpose, Report, Trial
 
 _LEAST_CURVATURE = 0.1  # of the model's along the step
+_NEAR = 0.1
 # A run gives up after this many futile steps, counted since the violation last fell by this factor.
 _MOST_FUTILE_STEPS, _NEARER = 30, 0.99
 
@@ -159,4 +160,9 @@ def _consider_stopping(settings: Settings, old: Run, trial: Trial, run: Run) -> 
     is_over = state.futile_steps >= _MOST_FUTILE_STEPS
     if settings.gtol is None:
         is_over |= feasibility.is_balanced(settings, state, run)
-    return sequence.settle(settings, is_over & trial.is_for(Purpose.STEP), jnp.bool_(False), run)
+    is_near = jnp.bool_(False)
+    if settings.ftol is not None:  # then an audit is worth making before the forces quite cancel
+        is_near = ~is_over & feasibility.is_balanced(
+            settings, state, run, _NEAR * settings.ftol**0.5
+        )
+    return sequence.settle(settings, (is_over | is_near) & trial.is_for(Purpose.STEP), is_near, run)
