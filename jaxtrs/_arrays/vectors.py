@@ -94,7 +94,7 @@ def equal(a: Any, b: Any) -> Array:
 
 
 def is_zero(v: Vector) -> Array:
-    return every(each(lambda block: block == 0, v))
+    return every(each(lambda block: block == block.dtype.type(0), v))
 
 
 def max_abs(v: Vector) -> Array:

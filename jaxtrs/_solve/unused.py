@@ -39,7 +39,7 @@ def unused_variables(
         sloped = _sloped_elsewhere(objective, box, x, idle, suspects)
         return vectors.each(lambda idle, sloped: idle & ~sloped, idle, sloped)
 
-    return fall_back(~vectors.every(vectors.each(jnp.logical_not, idle)), examine, idle)
+    return fall_back(~vectors.is_zero(idle), examine, idle)
 
 
 def _sloped_elsewhere(

@@ -4,7 +4,7 @@ To write the files of a release, run this script with that release installed:
 
     python tests/api/stored_cases.py FOLDER
 
-Add `--self-scaled` for the files of those models, which have a format of their own.
+Add `--self-scaled` or `--jacobians` for the files of format 3.
 """
 
 import pickle
@@ -66,6 +66,21 @@ def ssbroyden(**options):
 
 
 SELF_SCALED_CASES = {ss_lbfgs: 12, ssbroyden: 12}
+
+
+def fit(**options):
+    def residuals(x):
+        return jnp.concatenate([10 * (x[1:] - x[:-1] ** 2), 1 - x])
+
+    return jaxtrs.least_squares(residuals, -jnp.ones(3), **options)
+
+
+def constrained(**options):
+    ball = jaxtrs.Constraint(lambda x: x @ x, upper=1)
+    return jaxtrs.minimize(rosenbrock, -jnp.ones(2), constraints=ball, **options)
+
+
+JACOBIAN_CASES = {fit: 3, constrained: 5}
 
 
 def write(stem, state):
@@ -136,12 +151,12 @@ def shown(result):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = Path(sys.argv[1]).resolve()
-    is_self_scaled = "--self-scaled" in sys.argv
-    for case, steps in (SELF_SCALED_CASES if is_self_scaled else CASES).items():
+    chosen = {"--self-scaled": SELF_SCALED_CASES, "--jacobians": JACOBIAN_CASES}.get(sys.argv[-1])
+    for case, steps in (chosen or CASES).items():
         result, stem = case(maxiter=steps), folder / case.__name__
         write(stem, result.state)
         Path(f"{stem}.result.pickle").write_bytes(pickle.dumps(result))
         following = case(maxiter=1, state=result.state, history=True).history.fun
         np.savez(f"{stem}.expected.npz", following=following, **shown(result))
-    if not is_self_scaled:
+    if not chosen:
         (folder / "others.pickle").write_bytes(pickle.dumps(other_objects()))

@@ -11,6 +11,8 @@ from jax import export
 from jaxtrs import minimize
 from jaxtrs._jax.trees import split
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("flatbuffers")
 
 

@@ -68,6 +68,22 @@ def test_a_checkpoint_of_a_self_scaled_model_resumes(case):
     assert step.success and step.x["b"] == result.x["b"]
 
 
+@pytest.mark.parametrize(
+    "case, answer", [(cases.fit, [1, 1, 1]), (cases.constrained, [0.786415, 0.617698])]
+)
+def test_a_checkpoint_of_a_fit_or_with_constraints_resumes(case, answer):
+    stem = Path(__file__).with_name("format_3") / case.__name__
+    shapes = jax.eval_shape(lambda: case(maxiter=0).state)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    with np.load(f"{stem}.expected.npz") as stored:
+        following = stored["following"][0]
+    for read in READERS:
+        state = read(stem, blank)
+        assert case(maxiter=1, state=state).fun == pytest.approx(following, rel=1e-9)
+        np.testing.assert_allclose(case(maxiter=100, state=state).x, answer, atol=1e-6)
+    assert "maxiter" in str(unpickle(Path(f"{stem}.result.pickle")))
+
+
 @EVERY_FORMAT
 @pytest.mark.parametrize("case", cases.CASES)
 def test_a_pickled_result_opens_whole(case, version):

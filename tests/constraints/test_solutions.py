@@ -108,6 +108,44 @@ def test_constraints_that_cannot_be_met(rows, least, violation, dtype, tol):
         assert solve(**case, seed=seed)[0].status == Status.INFEASIBLE
 
 
+@pytest.mark.parametrize("x0, total", [(1e6, 1), (1, 1e-7), (0, 1e-7)])
+def test_the_size_of_the_start_does_not_loosen_a_constraint(x0, total):
+    case = {"q": [1, 2, 3], "rows": [(0, 1, total, total)], "x0": [x0] * 3, "least": 0}
+    result, x, _ = solve(**case, dtype=np.float32)
+    assert result.success
+    assert_allclose(x / total, [1, 0, 0], atol=1e-5)
+
+
+@DTYPES
+def test_a_symmetric_start_does_not_end_on_the_maximum(dtype, tol):
+    result, x, _ = solve([1, 1, 1], [(1, 0, 3, 3)], [2, 2, 2], dtype=dtype)
+    assert result.success
+    assert_allclose(x, -1, tol)
+
+
+def test_rows_that_are_nearly_parallel_in_float32():
+    rows = [(0, [1, 1, 0], 2, 2), (0, [1, 1.002, 0], 2.002, 2.002)]
+    result, x, _ = solve([0, 0, -1], rows, [30, 0, 0], Q=1, dtype=np.float32)
+    assert result.success
+    assert_allclose(x, 1, 1e-2)
+
+
+def test_a_variable_with_a_large_offset():
+    rows = [(0, [1, -1, 0], -INF, 1e8 - 3), ([0, 1, 1], 0, -INF, 2)]
+    result, x, _ = solve([-1e8, -5, -5], rows, [1e8 + 2, 3, 1], Q=1)
+    along = scipy.optimize.minimize_scalar(
+        lambda y: (y - 3) ** 2 / 2 - 5 * y - 5 * (2 - y * y) ** 0.5, bounds=(0, 1.4)
+    )
+    assert result.success
+    assert_allclose(x[:2] - [1e8, 0], [along.x - 3, along.x], atol=1e-4)
+
+
+def test_with_no_objective_the_multipliers_are_zero():
+    result, x, y = solve([0, 0, 0], [SPHERE, PLANE], [1, 1, 1.5])
+    assert result.success and not y.any()
+    assert_allclose([x @ x, x.sum()], [9, 3])
+
+
 def test_statuses_of_a_bad_problem():
     def status(rows, **case):
         return solve([1, 1, 1], rows, [1, 2, 3], **case)[0].status

@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+pytestmark = pytest.mark.slow
+
 from jaxtrs import distributed
 from jaxtrs.distributed._running import dask as dask_runner
 from tests.distributed.faults import (

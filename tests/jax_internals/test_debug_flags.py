@@ -5,6 +5,8 @@ import pytest
 
 from jaxtrs import minimize
 
+pytestmark = pytest.mark.slow
+
 
 def solve(a):
     return minimize(lambda x: (x - a) ** 2, 0.0, history=True, maxiter=50, lower=-1.0)

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+pytestmark = pytest.mark.slow
+
 
 def start(*arguments):
     script = Path(__file__).with_name("sharded_solves.py")

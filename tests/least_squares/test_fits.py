@@ -60,6 +60,35 @@ def test_says_what_the_data_do_not_determine():
     assert_allclose(fit.stderr, [np.inf, np.inf, error])
 
 
+def test_redundancy_shows_in_a_long_fit_too():
+    t = np.linspace(0, 1, 5000, dtype=np.float32)
+    y = 1 + 2 * t + np.random.default_rng(0).normal(0, 0.1, t.size).astype(t.dtype)
+    for factor in (1.0, 3.0, 0.1):
+        fit = least_squares(lambda p, c: p[0] + c * p[1] + p[2] * t - y, 0 * t[:3], (factor,))
+        assert fit.success and np.isinf(fit.stderr).tolist() == [True, True, False]
+
+
+def test_float32_gives_no_success_short_of_the_minimum():
+    t = T.astype(np.float32)
+
+    def peaks(p):
+        return p[:2, None] * jnp.exp(-(((t - 2) / p[2:4, None]) ** 2)) + p[4] * jnp.eye(
+            2, 1, dtype=t.dtype
+        )
+
+    def solve(start, truth):
+        data = peaks(np.float32(truth))
+        return least_squares(lambda p: peaks(p) - data, np.float32(start))
+
+    # The first curve is fitted from the start, and is ten million times the size of the second.
+    fit = solve([1e7, 1, 0.6, 1, 1e7], [1e7, 2, 0.6, 0.7, 1e7])
+    assert fit.success
+    assert_allclose(fit.x[1::2], [2, 0.7], 1e-3)
+    # On a high baseline, the first steps lead to a broad peak, in a valley too narrow to follow.
+    fits = [solve([1, 2, width, 0.7, 0], [2, 2, 0.6, 0.7, 1001]) for width in (0.8, 1, 1.2, 1.4)]
+    assert all(fit.success == (fit.fun < 1e-3) for fit in fits)
+
+
 def test_bad_data_gets_a_status_that_names_it():
     fit = fit_decay(y=np.where(T == 0, np.nan, Y))
     assert fit.status == Status.NONFINITE_VALUE and "NaN or inf in the data" in str(fit)

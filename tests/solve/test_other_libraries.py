@@ -8,6 +8,8 @@ import pytest
 from jaxtrs import minimize
 from tests.oracles import relative_error
 
+pytestmark = pytest.mark.slow
+
 
 def decay_rate(y, **adjoint):
     """The k for which u′ = −ku takes u from 1 to y, with a penalty that gives `fun` a slope."""
