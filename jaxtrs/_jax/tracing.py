@@ -50,7 +50,9 @@ class Traced:
 
     def __call__(self, argument: Any) -> Any:
         inputs = *self.numbers, *jax.tree.leaves(argument)
-        return self.program.outputs.unflatten(jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs))
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)
+        # An output that is a constant of the program may come back as a Python number.
+        return self.program.outputs.unflatten(map(jax.numpy.asarray, outputs))
 
     @property
     def output_types(self) -> Any:

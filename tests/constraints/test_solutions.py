@@ -15,11 +15,11 @@ DTYPES = pytest.mark.parametrize("dtype, tol", [(np.float64, 1e-7), (np.float32,
 
 @jax.jit
 def quadratic(Q, q, D, A, lower, upper, x0, least, units, row_units, wall):
-    """Minimise ½xᵀQx + qᵀx subject to lower ≤ Dx² + Ax ≤ upper, which is NaN beyond a wall."""
+    """Minimise ½xᵀQx + qᵀx subject to lower ≤ Dx² + Ax ≤ upper, which is NaN far from zero."""
 
     def c(p):
         x = p * units
-        return row_units * (D @ x**2 + A @ x) + jnp.where(x[0] > wall, jnp.nan, 0)
+        return row_units * (D @ x**2 + A @ x) + jnp.where(x @ x > wall, jnp.nan, 0)
 
     def f(p):
         return (p * units) @ (Q @ (p * units) / 2 + q)
@@ -66,7 +66,7 @@ CASES = {
         [1, 1, 1], None,
     ),
     "NaN where a step overshoots": (
-        {"q": [-1, -2, -2], "rows": [(1, 0, -INF, 9)], "wall": 1.5}, [1, 2, 2], [-0.5],
+        {"q": [-1, -2, -2], "rows": [(1, 0, -INF, 9)], "wall": 17}, [1, 2, 2], [-0.5],
     ),
 }  # fmt: skip
 
@@ -137,13 +137,18 @@ def test_a_variable_with_a_large_offset():
         lambda y: (y - 3) ** 2 / 2 - 5 * y - 5 * (2 - y * y) ** 0.5, bounds=(0, 1.4)
     )
     assert result.success
-    assert_allclose(x[:2] - [1e8, 0], [along.x - 3, along.x], atol=1e-4)
+    assert_allclose(x[:2] - np.array([1e8, 0]), [along.x - 3, along.x], atol=1e-4)
 
 
 def test_with_no_objective_the_multipliers_are_zero():
     result, x, y = solve([0, 0, 0], [SPHERE, PLANE], [1, 1, 1.5])
     assert result.success and not y.any()
     assert_allclose([x @ x, x.sum()], [9, 3])
+
+
+def test_an_objective_may_be_a_plain_number():
+    found = jax.eval_shape(lambda: minimize(lambda x: 0.0, 1.0, constraints=Constraint(jnp.sin, 0)))
+    assert found.x.shape == found.multipliers[0].shape == ()
 
 
 def test_statuses_of_a_bad_problem():

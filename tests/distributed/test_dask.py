@@ -13,8 +13,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-pytestmark = pytest.mark.slow
-
 from jaxtrs import distributed
 from jaxtrs.distributed._running import dask as dask_runner
 from tests.distributed.faults import (
@@ -26,6 +24,7 @@ from tests.distributed.faults import (
     wait_until,
 )
 
+pytestmark = pytest.mark.slow
 dask = pytest.importorskip("distributed")
 config = pytest.importorskip("dask.config")
 

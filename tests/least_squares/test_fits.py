@@ -72,9 +72,8 @@ def test_float32_gives_no_success_short_of_the_minimum():
     t = T.astype(np.float32)
 
     def peaks(p):
-        return p[:2, None] * jnp.exp(-(((t - 2) / p[2:4, None]) ** 2)) + p[4] * jnp.eye(
-            2, 1, dtype=t.dtype
-        )
+        first, second = (p[i] * jnp.exp(-(((t - 2) / p[i + 2]) ** 2)) for i in range(2))
+        return jnp.stack([first + p[4], second])
 
     def solve(start, truth):
         data = peaks(np.float32(truth))
