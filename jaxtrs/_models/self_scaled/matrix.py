@@ -16,8 +16,9 @@ the part of Jᵀz that is orthogonal to d, and let σ be as in `_parameters`. Th
 This has M₊z = s even if rounding or a bound has bent the step. It is a change of rank two, which
 is made in place. With the products by J, a step reads the matrix five times and writes it once.
 
-An audit needs directions that are conjugate to its earlier probes. Columns Jd with orthogonal d
-are conjugate, so the d of each probe is kept, and projected out of the next.
+Before a run succeeds, `_step/probing` audits it by probes, each along a direction that is conjugate
+to the earlier ones. Columns Jd with orthogonal d are conjugate, so the d of each probe is kept, and
+projected out of the next.
 """
 
 from functools import partial

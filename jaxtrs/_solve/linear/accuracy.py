@@ -12,7 +12,7 @@ Operator = Callable[[Vector], Vector]
 
 class Solution(NamedTuple):
     v: Vector  # in the variables' own units. NaN if it cannot be trusted
-    flat: Vector  # a random one of the directions with no curvature, or zero if there are none
+    flat: Vector  # a random direction in which A has no curvature, or zero if there is none
     scale: Vector  # the diagonal of the D for which the rows of A = DHD are of size one
 
 

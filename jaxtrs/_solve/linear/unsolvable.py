@@ -47,11 +47,11 @@ def _unsolvable(
 
     def add_probe(seed: Array, sizes: Any) -> Any:
         row = transposed(vectors.times(length, vectors.multiply(scale, probe(flat, seed + 1))))
-        return jax.tree.map(lambda size, leaf: size + jnp.max(jnp.abs(leaf), initial=0), sizes, row)
+        return jax.tree.map(lambda size, leaf: size + jnp.abs(leaf), sizes, row)
 
-    # Bᵀu counts as zero if it is small beside Bᵀ times random vectors of u's size. Each array of
-    # parameters gets one such size, since some of its entries may be all rounding error.
-    zeros = jax.tree.map(lambda leaf: jnp.zeros((), leaf.real.dtype), d)
+    # Bᵀu counts as zero if it is small beside Bᵀ times random vectors of u's size. Each parameter
+    # has a size of its own, since it may have its own unit.
+    zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), d)
     sizes = lax.fori_loop(0, _PROBES, add_probe, zeros)
     along_flat = transposed(vectors.multiply(scale, flat))
     along_unused = transposed(vectors.mask(unused, probe(flat, 0)))
