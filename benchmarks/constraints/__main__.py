@@ -43,9 +43,7 @@ def main(arguments: list[str] | None = None) -> None:
 def run(solver: str, name: str) -> Run:
     problem = problems.load(name)
     x, evaluations, success = SOLVERS[solver](problem)
-    verdict = problem.judge(x)
-    jax.clear_caches()  # or a hundred compiled solves would fill the memory
-    return {**verdict, "evaluations": evaluations, "success": success}
+    return {**problem.judge(x), "evaluations": evaluations, "success": success}
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The listed CUTEst problems, and a judge of answers that trusts no solver."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from benchmarks.catalogue import catalogue
 
-BUDGET = 3000
+BUDGET = 3000  # iterations
 FEASIBLE, STATIONARY = 1e-6, 1e-4
 _ACTIVE = 1e-5  # an interior-point method stops a little inside
 
@@ -53,6 +54,7 @@ def names() -> list[str]:
     return Path(__file__).with_name("problems.txt").read_text().split()
 
 
+@functools.cache
 def load(name: str) -> Problem:
     source = catalogue("constrained_minimisation_problems")[name]
     x0 = np.asarray(source.y0, float)

@@ -11,8 +11,8 @@ import optimistix as optx
 import scipy.optimize
 import slsqp_jax
 
-import jaxtrs
 from benchmarks.constraints.problems import BUDGET, Problem
+from jaxtrs.interop.scipy import trust_lbfgs
 
 GTOL = 1e-6
 
@@ -36,20 +36,7 @@ class _Counted:
         return self.seen[x.tobytes()][part].copy()
 
 
-def _jaxtrs(gtol: float | None, problem: Problem) -> Answer:
-    result = jaxtrs.minimize(
-        problem.f,
-        problem.x0,
-        lower=problem.lower,
-        upper=problem.upper,
-        constraints=jaxtrs.Constraint(problem.c, 0, problem.most),
-        gtol=gtol,
-        maxiter=BUDGET - 1,
-    )
-    return Answer(result.x, int(result.nfev), bool(result.success))
-
-
-def _slsqp(problem: Problem) -> Answer:
+def _scipy(method: Any, options: dict[str, Any], problem: Problem) -> Answer:
     at = _Counted(problem)
 
     def rows(kind: str, chosen: np.ndarray) -> dict[str, Any]:
@@ -61,10 +48,10 @@ def _slsqp(problem: Problem) -> Answer:
             partial(at, 0),
             problem.x0,
             jac=partial(at, 1),
-            method="SLSQP",
+            method=method,
             bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
             constraints=[rows(kind, chosen) for kind, chosen in kinds.items() if chosen.any()],
-            options={"ftol": 1e-10, "maxiter": BUDGET},
+            options={"maxiter": BUDGET, **options},
         )
     return Answer(result.x, len(at.seen), bool(result.success))
 
@@ -109,10 +96,11 @@ def _slsqp_jax(problem: Problem) -> Answer:
     return Answer(result.value, None, bool(result.result == optx.RESULTS.successful))
 
 
+# The adapter takes the steps of `minimize`, whose ftol is zero, and compiles once for each size.
 SOLVERS = {
-    "jaxtrs": partial(_jaxtrs, GTOL),
-    "jaxtrs-default": partial(_jaxtrs, None),
-    "SLSQP": _slsqp,
+    "jaxtrs": partial(_scipy, trust_lbfgs, {"ftol": 0, "gtol": GTOL}),
+    "jaxtrs-default": partial(_scipy, trust_lbfgs, {"ftol": 0}),
+    "SLSQP": partial(_scipy, "SLSQP", {"ftol": 1e-10}),
     "Ipopt": _ipopt,
     "slsqp-jax": _slsqp_jax,
 }
