@@ -18,7 +18,7 @@ from jaxtrs._checks import is_traced
 from jaxtrs._jax.barriers import materialized
 from jaxtrs._jax.caches import compiled
 from jaxtrs._jax.debugging import debug_checks_off, has_debug_checks
-from jaxtrs._jax.kernels import in_kernels, is_light, is_short, one_kernel
+from jaxtrs._jax.kernels import in_kernels, is_light, one_kernel
 from jaxtrs._jax.tracing import Traced
 from jaxtrs._jax.trees import static_field
 from jaxtrs._solve.loop import iterate
@@ -103,9 +103,8 @@ def minimize(task: Task) -> Result:
     # Given a constant x0, XLA works out the sums over it while compiling, which is very slow.
     task = dataclasses.replace(task, x0=materialized(task.x0))
     has_jacobian = task.options.rows is not None or task.options.constraints > 0
-    jaxprs = [program.jaxpr for program in task.objective.programs]
-    in_turn = all(is_light(jaxpr, has_jacobian) for jaxpr in jaxprs)
-    whole = one_kernel(_search, in_turn=in_turn) if all(map(is_short, jaxprs)) else _search
+    in_turn = all(is_light(program.jaxpr, has_jacobian) for program in task.objective.programs)
+    whole = one_kernel(_search, in_turn=in_turn)
     run, history, point, status = whole(task)
     state = State(*formats.store(run), layout, task.eps)
     result = make_result(state, layout, point, status, run.steps_this_call, history)

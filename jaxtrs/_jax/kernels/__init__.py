@@ -14,9 +14,9 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
 from jaxtrs._jax.kernels import primitive, stages, support
-from jaxtrs._jax.kernels.support import is_light, is_short
+from jaxtrs._jax.kernels.support import is_light
 
-__all__ = ["evaluate_in_kernels", "in_kernels", "is_light", "is_short", "one_kernel"]
+__all__ = ["evaluate_in_kernels", "in_kernels", "is_light", "one_kernel"]
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -14,7 +14,6 @@ _LONGEST_SUM = 4095  # XLA hands longer ones to a library, as it does products o
 _LARGEST_ARRAY = 2**15  # beyond this, several cores are of more use
 _LARGEST_IN_TURN = 128
 _LARGEST_JACOBIAN_IN_TURN = 4096  # factoring it does not gain from a batch
-_MOST_EQUATIONS = 2000
 _NEWEST_JAX = (0, 12, 1)
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
 _SUMS = frozenset({"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"})
@@ -41,11 +40,6 @@ def is_light(jaxpr: Jaxpr, has_jacobian: bool = False) -> bool:
     """Whether a batch of these is better done in turn on one core than together on all."""
     largest = _LARGEST_JACOBIAN_IN_TURN if has_jacobian else _LARGEST_IN_TURN
     return all(fits(equation, largest) for equation in jaxpr.eqns)
-
-
-def is_short(jaxpr: Jaxpr) -> bool:
-    """Whether it is quick to compile as part of a kernel, which takes more than linear time."""
-    return sum(1 for equation in jaxpr.eqns for _ in _walk(equation)) <= _MOST_EQUATIONS
 
 
 def fits(equation: JaxprEqn, largest: int = _LARGEST_ARRAY) -> bool:
