@@ -97,11 +97,12 @@ def _faults_of(rows: Rows) -> list[tuple[Array, Status]]:
 def _if_unmet(settings: Settings, run: Run) -> list[tuple[Array, Status]]:
     assert run.constraints is not None
     is_unmet = ~feasibility.is_met(settings, run.constraints, run.here, has_tried=True)
+    is_pulled = feasibility.is_still_pulled(settings, run.constraints, run)
     has_no_way = (
         feasibility.is_cornered(settings, run.constraints, run)
         & ~run.constraints.fallback.is_feasible
     )
-    return [(is_unmet & has_no_way, Status.INFEASIBLE), (is_unmet, Status.STALLED)]
+    return [(is_unmet & has_no_way, Status.INFEASIBLE), (is_unmet | is_pulled, Status.STALLED)]
 
 
 def _is_exact(run: Run) -> Array:

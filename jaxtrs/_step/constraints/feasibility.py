@@ -19,6 +19,7 @@ from jaxtrs._step.settings import Settings, resolution
 
 _USUAL_MARGIN, _MARGIN = 2, 8
 _CANCELLATION_POWER = 0.6  # of eps: the most that cancellation within c may be blamed for
+_LEFT_OVER_POWER = 0.25
 _CLOSABLE = 0.1  # the share of a gap that the subproblem may leave
 
 
@@ -87,6 +88,17 @@ def is_balanced(
     )
     is_tight = jnp.all(abs(state.rows.gaps(state.y)) <= _errors(settings, state, here.x).usual)
     return is_tight & ((is_level & jnp.any(state.y != 0)) | state.has_no_objective)
+
+
+def is_still_pulled(settings: Settings, state: Constraints, run: Run) -> Array:
+    """Whether the multipliers leave much of f's gradient over, whatever an audit has found.
+
+    Near constraints that degenerate, they can be so large that the audit sees nothing beside them.
+    """
+    grad = merit.gradient(run.here.grad, state.rows, state.y)
+    net = flat(projected(run.here.x, grad, run.box)) * flat(run.scale)
+    most = settings.eps**_LEFT_OVER_POWER * vectors.max_abs(state.slopes * flat(run.scale))
+    return (vectors.max_abs(net) > most) & ~state.has_no_objective & ~run.probing.is_lenient
 
 
 def is_cornered(settings: Settings, state: Constraints, run: Run) -> Array:
