@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 import jaxtrs
-from benchmarks.speed.rows import interleaved
 from jaxtrs.problems import rosenbrock
 
 _MOMENTS = 10
@@ -40,12 +39,12 @@ def growth(sizes: tuple[int, ...]) -> str:
         "| n | Status | Evaluations | Time | Time of a step | Working memory |",
         "|---" * 6 + "|",
     ]
-    programs = {n: _smooth_signal(n) for n in sizes}
-    seconds = interleaved({n: solve for n, (solve, _) in programs.items()}, 0)
-    for n, (solve, scratch) in programs.items():
+    for n in sizes:
+        solve, scratch = _smooth_signal(n)
+        started = time.perf_counter()
         status, count = map(int, solve())
-        times = f"{seconds[n]:.2f} s | {1e3 * seconds[n] / count:.0f} ms"
-        name = jaxtrs.Status(status).name
+        seconds, name = time.perf_counter() - started, jaxtrs.Status(status).name
+        times = f"{seconds:.1f} s | {1e3 * seconds / count:.0f} ms"
         lines.append(f"| {n:,} | {name} | {count} | {times} | {scratch / 1e6:,.0f} MB |")
     return "\n".join(lines)
 
@@ -64,7 +63,7 @@ def _smooth_signal(n: int) -> tuple[Callable[[], Any], int]:
         limits = jaxtrs.Constraint(
             moments, {"means": 0.5, "powers": None}, {"means": 0.5, "powers": 0.01}
         )
-        result = jaxtrs.minimize(misfit, data, (data,), constraints=limits)
+        result = jaxtrs.minimize(misfit, data, (data,), constraints=limits, ftol=1e-8)
         return result.status, result.nfev
 
     data = jnp.asarray(np.random.default_rng(0).normal(size=n))

@@ -40,7 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
         }
         print(equations.table(runs))
     if "peaks" in options.parts:
-        print(peaks.table(8, 0) if options.quick else peaks.table(2000, 10))
+        print(peaks.table(8, 0) if options.quick else peaks.table(2000, 5))
 
 
 if __name__ == "__main__":
