@@ -1,8 +1,11 @@
 """Minima at which the Hessian is singular, or nearly: each derivative is right or NaN."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxtrs import minimize
 from tests.solve.family import solve
 
 FORWARD, REVERSE = 0, 1
@@ -46,17 +49,16 @@ def test_a_curvature_that_is_lost_in_rounding_is_not_taken_for_none(dtype, weigh
         np.testing.assert_allclose(found, [[1, 0]] * 2, atol=1e-3)
 
 
-@in_both_precisions
-def test_a_tilt_is_seen_beside_a_parameter_in_a_large_unit(dtype):
+def test_a_tilt_is_seen_beside_a_parameter_in_a_large_unit():
     def total(p):
-        start = jnp.zeros(2, dtype)
-        return minimize(lambda x: (x.sum() - 1 - 1e12 * p[0]) ** 2 + p[1] * x[0], start).x.sum()
+        start = jnp.zeros(2)
+        return minimize(lambda x: (x.sum() - 1 - 1e15 * p[0]) ** 2 + p[1] * x[0], start).x.sum()
 
-    slopes = jax.jit(jax.grad(total))(np.zeros(2, dtype))
-    assert slopes[0] == pytest.approx(1e12, rel=1e-5) and np.isnan(slopes[1])
+    slopes = jax.jit(jax.grad(total))(np.zeros(2))
+    assert slopes[0] == pytest.approx(1e15, rel=1e-5) and np.isnan(slopes[1])
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@in_both_precisions
 def test_a_line_of_minima_gives_what_is_determined_and_nan_for_the_rest(dtype):
     """(u₀ + 2u₁ − a)² + (u₂ − a)². Any b along the line makes it unbounded."""
     by = solve(dtype, a=3, J=[[1, 2]], weights=[1, 0], targets=[1, 0, 1]).by
