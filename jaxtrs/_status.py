@@ -33,8 +33,8 @@ _MESSAGES = {
     Status.CONVERGED: "Converged: the gradient is zero to within the tolerance.",
     Status.RUNNING: "Still running: ask for the next point.",
     Status.MAXITER: (
-        "Reached maxiter. Raise it, or carry on with state=result.state. If minimize is gaining "
-        'slowly, try hessian="ss-lbfgs" with memory=100.'
+        "Reached maxiter. Raise it, or carry on with state=result.state. If a run without "
+        'constraints is gaining slowly, try hessian="ss-lbfgs" with memory=100.'
     ),
     Status.PRECISION_LIMIT: (
         "Precision ran out before gtol was met: x is a minimum as far as rounding error can tell. "

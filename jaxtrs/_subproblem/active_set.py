@@ -137,7 +137,7 @@ def _refine(
         helps = (size < _HELPS * jnp.sum(abs(missed))) & (size > error)
         return s, y, now, jnp.where(helps, rounds_left - 1, 0)
 
-    start = s, y, miss(s, y), jnp.int32(_MOST_CORRECTIONS)
+    start: tuple[Array, ...] = s, y, miss(s, y), jnp.int32(_MOST_CORRECTIONS)
     s, y, *_ = lax.while_loop(lambda carry: carry[-1] > 0, correct, start)
     return s, y
 
