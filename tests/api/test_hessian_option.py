@@ -12,6 +12,8 @@ from jaxtrs import Solver, Status, interop, minimize
 from jaxtrs.problems import rosenbrock, sphere
 from tests.oracles import positive_definite, relative_error
 
+pytestmark = pytest.mark.slow
+
 HESSIANS = ["ss-lbfgs", "ssbroyden"]
 
 

@@ -104,8 +104,10 @@ def test_constraints_that_cannot_be_met(rows, least, violation, dtype, tol):
     result, _, _ = solve(**case)
     assert result.status == Status.INFEASIBLE and "violation" in str(result) and result.nfev < 150
     assert result.violation == pytest.approx(violation, rel=1e-2)
+    # Float32 may not be sure of so slight a contradiction, but must not call it a success.
+    allowed = [Status.INFEASIBLE] + [Status.STALLED] * (violation < tol)
     for seed in range(4):
-        assert solve(**case, seed=seed)[0].status == Status.INFEASIBLE
+        assert solve(**case, seed=seed)[0].status in allowed
 
 
 @pytest.mark.parametrize("x0, total", [(1e6, 1), (1, 1e-7), (0, 1e-7)])

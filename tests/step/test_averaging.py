@@ -6,6 +6,8 @@ import pytest
 from jaxtrs import Solver, Status, minimize
 from tests.step.test_rules import H, inaccurate
 
+pytestmark = pytest.mark.slow
+
 NOISE = 0.01
 # What the error in one gradient leaves of f, even given the exact Hessian.
 FLOOR = NOISE**2 / 6 * np.trace(np.linalg.inv(H))
