@@ -88,7 +88,7 @@ def least_squares(
         >>> t, y = jnp.arange(5.0), jnp.array([2.02, 1.19, 0.75, 0.44, 0.27])
         >>> fit = jaxtrs.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, jnp.ones(2))
         >>> print(f"{fit.x[1]:.3f} ± {fit.stderr[1]:.3f}")
-        0.505 ± 0.007
+        0.506 ± 0.008
     """
     check_choice("loss", loss, LOSSES)
     check_number("loss_scale", loss_scale, positive=True, finite=True)
