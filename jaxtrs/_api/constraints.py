@@ -12,10 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import PyTreeDef
 
 from jaxtrs._api.layout import Layout
+from jaxtrs._arrays.vectors import unflat
 from jaxtrs._checks import is_traced
 from jaxtrs._jax.matrices import jacobian
 from jaxtrs._jax.tracing import Traced, trace
-from jaxtrs._jax.trees import Split, is_numeric, split, static_field
+from jaxtrs._jax.trees import Split, floating, is_numeric, split, static_field
 from jaxtrs._step.constraints.state import Rows
 from jaxtrs._step.points import Box
 
@@ -82,14 +83,14 @@ class TracedConstraints:
     def spread(self, flat: Array) -> tuple[Any, ...]:
         """A number for each row, in the form of the constraints' outputs."""
         zeros = jax.tree.map(lambda kind: jnp.zeros(kind.shape, flat.dtype), self.shapes.merge())
-        return ravel_pytree(zeros)[1](flat)
+        return unflat(flat, zeros)
 
 
 def trace_constraints(
     constraints: tuple[Constraint, ...], layout: Layout, x0: list[Array], args: tuple[Any, ...]
 ) -> TracedConstraints:
     sides = [(one.lower, one.upper) for one in constraints]
-    data = layout, split(args, is_numeric), split(jax.tree.map(_floating, sides), is_numeric)
+    data = layout, split(args, is_numeric), split(jax.tree.map(floating, sides), is_numeric)
 
     def outputs(data: tuple[Layout, Split, Split], leaves: list[Array]) -> tuple[Any, ...]:
         x, args = data[0].fill(leaves), data[1].merge()
@@ -202,7 +203,3 @@ def check_sides(index: int, output: Any, pair: tuple[Any, Any]) -> tuple[list[An
                 found = f"lower = {lower.flat[i]} and upper = {upper.flat[i]}"
                 raise ValueError(f"Constraint {index} can never be met: it has {found}.")
     return sides
-
-
-def _floating(number: Any) -> Any:
-    return float(number) if type(number) is int else number

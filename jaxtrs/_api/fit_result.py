@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxtrs._api.covariance import covariance, errors_and_correlations
 from jaxtrs._api.residuals import ENTRIES_LIMIT, SIDE_LIMIT
 from jaxtrs._api.result import Result
+from jaxtrs._arrays.vectors import unflat
 from jaxtrs._jax.debugging import debug_checks_off
 from jaxtrs._jax.tangents import without_a_derivative
 from jaxtrs._jax.trees import static_field
@@ -114,7 +114,7 @@ class LeastSquaresResult(Result):
 
     def _vector(self, flat: Array) -> Any:
         layout = self.state._layout
-        return ravel_pytree(layout.unravel(jnp.zeros(layout.size)))[1](flat.astype(layout.dtype))
+        return unflat(flat.astype(layout.dtype), layout.unravel(jnp.zeros(layout.size)))
 
     def _explain(self, status: Status) -> str:
         return _MESSAGES.get(status, status.message)

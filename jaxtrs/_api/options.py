@@ -14,7 +14,7 @@ from jaxtrs._api.state import State
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._checks import check_choice, check_number, is_traced
-from jaxtrs._jax.trees import Split, is_numeric, split, static_field
+from jaxtrs._jax.trees import Split, floating, is_numeric, split, static_field
 from jaxtrs._models.choice import HESSIANS, SELF_SCALED, empty_model
 from jaxtrs._models.gauss_newton import GaussNewton
 from jaxtrs._models.lbfgs.model import SUBPROBLEMS
@@ -158,17 +158,17 @@ def make_options(
     noise = None if not is_traced(noise) and noise == 0 else noise
     unbounded = lower is None and upper is None
     return Options(
-        bounds=None if unbounded else split(jax.tree.map(_floating, (lower, upper)), is_numeric),
-        gtol=_floating(gtol),
+        bounds=None if unbounded else split(jax.tree.map(floating, (lower, upper)), is_numeric),
+        gtol=floating(gtol),
         maxiter=maxiter,
-        radius=_floating(radius),
-        noise=_floating(noise),
+        radius=floating(radius),
+        noise=floating(noise),
         memory=int(memory),
         subproblem=subproblem,
         hessian=hessian,
         rules=RULES[rules],
-        ftol=_floating(ftol),
-        scale=None if scale is None else split(jax.tree.map(_floating, scale), is_numeric),
+        ftol=floating(ftol),
+        scale=None if scale is None else split(jax.tree.map(floating, scale), is_numeric),
     )
 
 
@@ -225,11 +225,6 @@ def refuse_invalid_bounds(options: Options, layout: Layout, status: Array) -> No
         for index in np.flatnonzero(~Box.has_room(lower, upper))[:1]:
             found = f"lower = {lower.flat[index]} and upper = {upper.flat[index]}"
             raise ValueError(f"{Status.INVALID_BOUNDS.message} Found {found}.")
-
-
-def _floating(number: Any) -> Any:
-    # 0 and 0.5 must have one type, or going from one to the other would compile again.
-    return float(number) if type(number) is int else number
 
 
 def _cast(number: Any, dtype: Any) -> Array | None:

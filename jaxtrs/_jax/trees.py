@@ -25,6 +25,11 @@ def is_numeric(leaf: Any) -> bool:
     return is_array(leaf) or type(leaf) in (int, float, complex)
 
 
+def floating(number: Any) -> Any:
+    """0 and 0.5 must have one type, or going from one to the other would compile again."""
+    return float(number) if type(number) is int else number
+
+
 class Static:
     """Any object as a cache key: compared by type and value if it has a hash, else by identity."""
 

@@ -27,7 +27,6 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxtrs._arrays import basis, vectors
 from jaxtrs._arrays.vectors import Vector, matmul
@@ -67,17 +66,16 @@ class Matrix(NamedTuple):
 
     def facing(self, g: Vector) -> tuple[Self, Vector]:
         """The matrix, ready to learn from a step along Mg, and Mg."""
-        flat, unflatten = ravel_pytree(g)
-        Jg = self._transposed_times(flat)
-        return self._replace(Jg=Jg), unflatten(self._factor_times(Jg))
+        Jg = self._transposed_times(vectors.flat(g))
+        return self._replace(Jg=Jg), vectors.unflat(self._factor_times(Jg), g)
 
     def unexplained(self, g: Vector) -> Vector:
         """Mg without what the probes have added to M. g must be the one that it is facing."""
-        return ravel_pytree(g)[1](self._factor_times(self._unprobed()))
+        return vectors.unflat(self._factor_times(self._unprobed()), g)
 
     def updated(self, update: Update) -> Self:
         """The update above, of `update.factor` · M. In M's units, ‖z‖ = 1 and sᵀz = 1."""
-        s, z, Jd = (ravel_pytree(v)[0] for v in (update.pair.s, update.pair.z, update.direction))
+        s, z, Jd = map(vectors.flat, (update.pair.s, update.pair.z, update.direction))
         s /= update.pair.cosine
         d = jnp.where(self.is_identity, Jd, self.Jg)  # after a reset, Jg is out of date
         is_probe = update.is_kept & update.is_probe

@@ -16,6 +16,7 @@ would throw it out of the range where it matters. So one that began away from ze
 own size, except as far as its gradient has held steady, or if an audit finds that it still slopes.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -71,6 +72,20 @@ def least_reach(settings: Settings, run: Run) -> Array:
     return jnp.where(run.probing.is_audit, jnp.sqrt(rise), 0)
 
 
+class _Survey(NamedTuple):
+    """What a probe shows of all the variables together."""
+
+    energy: Array  # Σ|sᵢzᵢ|
+    tilt: Array  # Σ|sᵢgᵢ|
+    weight: Array  # Σhᵢxᵢ²
+    e: Array
+    z_max: Array
+    steepest: Array  # the slope that counts as that of the stiffest variable
+    unit: Array  # u for the stiffest variable, as a scaled length
+    natural: Array  # how far that variable goes to change f by its worth
+    reach: Array
+
+
 def read(settings: Settings, run: Run, probe: Point) -> Reading:
     # Sizes, in scaled variables.
     here, scale, each = run.here, run.scale, vectors.each
@@ -78,58 +93,75 @@ def read(settings: Settings, run: Run, probe: Point) -> Reading:
     z = each(lambda g, new, scale: abs(new - g) * scale, here.grad, probe.grad, scale)
     z = vectors.mask(each(jnp.not_equal, here.x, probe.x), z)
     g = each(lambda g, scale: abs(g) * scale, projected(here.x, here.grad, run.box), scale)
+    whole = _survey(settings, run, s, z, g)
 
-    # In units of f, but for the two largest entries.
-    parts, weights = vectors.multiply(s, z), each(_weight, s, z, sizes(settings, run), scale)
-    (energy, tilt, weight), (e, z_max, g_max, heaviest) = survey(
-        [parts, vectors.multiply(s, g), weights], [parts, z, g, weights]
-    )
-    # Scaled lengths: u for the stiffest variable, and how far it goes to change f by its worth.
-    value, unit = jnp.abs(here.value), jnp.sqrt(e) / z_max
-    natural = jnp.sqrt(jnp.maximum(heaviest, value / vectors.size(s))) * unit
-    reach = jnp.maximum(settings.probe_share * natural, least_reach(settings, run) * unit)
-    steepest = jnp.maximum(jnp.maximum(z_max, g_max), jnp.sqrt(value) / unit)
     # In an audit, a gradient beyond this share of z is no rounding error, and must be followed.
     rounding_share = _CLEAR_RISE * settings.eps / settings.probe_share
     real_share = jnp.where(run.probing.is_at(Stage.OPENING), jnp.inf, rounding_share)
-
-    def figures(
-        s: Array, z: Array, g: Array, x: Array, start: Array, scale: Array
-    ) -> tuple[Array, Array, Array]:
-        """The lower figure, the estimate and the upper figure, in multiples of `unit`."""
-        # A z may be small by chance, but a slope also shows stiffness: f cannot fall for ever.
-        stiffness = jnp.maximum(z / z_max, g / steepest)
-        lower = jnp.where(stiffness > 0, s * (z_max / e), 1)
-        upper = jnp.where(stiffness > 0, 1 / stiffness, 1)
-        is_free = (start == 0) | (g > real_share * z)
-        own_size = jnp.where(is_free, jnp.inf, jnp.maximum(abs(x), abs(start)) / scale)
-        steady_for = jnp.where(g > 0, s * (g / z), 0)
-        longest_unit = _OWN_SIZES * jnp.fmax(own_size, steady_for) / natural
-        longest_probe = jnp.fmax(
-            _OWN_SIZES * own_size / natural, _STEADY_SHARE * steady_for / reach
-        )
-        estimate = jnp.minimum(jnp.sqrt(lower) * jnp.sqrt(upper), longest_unit)
-        return lower, estimate, jnp.minimum(upper, longest_probe)
-
-    blocks = map(figures, s, z, g, here.x, run.probing.start, scale)
+    blocks = map(partial(_figures, whole, real_share), s, z, g, here.x, run.probing.start, scale)
     lower, estimate, upper = zip(*blocks, strict=True)
     proven = each(jnp.minimum, lower, estimate)
     _, (evidence, gap) = survey([], [proven, vectors.divide(upper, lower)])
+    return Reading(
+        lengthening=each(_trusted, estimate, lower),
+        evidence=evidence,
+        unit=jnp.where(whole.e > 0, whole.unit, jnp.nan),
+        is_settled=gap <= _GAP,
+        lengths=vectors.multiply(vectors.times(whole.reach, scale), each(_bold, estimate, upper)),
+        reach=whole.reach,
+        error=_error(settings, run, whole.weight),
+        energy=whole.energy,
+        tilt=whole.tilt,
+    )
+
+
+def _survey(settings: Settings, run: Run, s: Vector, z: Vector, g: Vector) -> _Survey:
+    parts = vectors.multiply(s, z)
+    weights = vectors.each(_weight, s, z, sizes(settings, run), run.scale)
+    (energy, tilt, weight), (e, z_max, g_max, heaviest) = survey(
+        [parts, vectors.multiply(s, g), weights], [parts, z, g, weights]
+    )
+    value, unit = jnp.abs(run.here.value), jnp.sqrt(e) / z_max
+    natural = jnp.sqrt(jnp.maximum(heaviest, value / vectors.size(s))) * unit
+    reach = jnp.maximum(settings.probe_share * natural, least_reach(settings, run) * unit)
+    steepest = jnp.maximum(jnp.maximum(z_max, g_max), jnp.sqrt(value) / unit)
+    return _Survey(energy, tilt, weight, e, z_max, steepest, unit, natural, reach)
+
+
+def _figures(
+    whole: _Survey,
+    real_share: Array,
+    s: Array,
+    z: Array,
+    g: Array,
+    x: Array,
+    start: Array,
+    scale: Array,
+) -> tuple[Array, Array, Array]:
+    """The lower figure, the estimate and the upper figure, in multiples of `whole.unit`."""
+    # A z may be small by chance, but a slope also shows stiffness: f cannot fall for ever.
+    stiffness = jnp.maximum(z / whole.z_max, g / whole.steepest)
+    lower = jnp.where(stiffness > 0, s * (whole.z_max / whole.e), 1)
+    upper = jnp.where(stiffness > 0, 1 / stiffness, 1)
+    is_free = (start == 0) | (g > real_share * z)
+    own_size = jnp.where(is_free, jnp.inf, jnp.maximum(abs(x), abs(start)) / scale)
+    steady_for = jnp.where(g > 0, s * (g / z), 0)
+    longest_unit = _OWN_SIZES * jnp.fmax(own_size, steady_for) / whole.natural
+    longest_probe = jnp.fmax(
+        _OWN_SIZES * own_size / whole.natural, _STEADY_SHARE * steady_for / whole.reach
+    )
+    estimate = jnp.minimum(jnp.sqrt(lower) * jnp.sqrt(upper), longest_unit)
+    return lower, estimate, jnp.minimum(upper, longest_probe)
+
+
+def _error(settings: Settings, run: Run, weight: Array) -> Array:
+    """The rounding error of f, or most of f if it is only creeping towards zero."""
+    value = jnp.abs(run.here.value)
     error = _rounding_error(settings, value, weight)
     steps = run.steps - run.probing.evaluations  # when the audit began
     is_creeping = stopping.is_next_to_zero(settings, value, weight, steps)
     is_creeping &= stopping.is_idle(run.progress, steps)
-    return Reading(
-        lengthening=each(_trusted, estimate, lower),
-        evidence=evidence,
-        unit=jnp.where(e > 0, unit, jnp.nan),
-        is_settled=gap <= _GAP,
-        lengths=vectors.multiply(vectors.times(reach, scale), each(_bold, estimate, upper)),
-        reach=reach,
-        error=jnp.where(is_creeping, jnp.maximum(error, value - value / stopping.TENFOLD), error),
-        energy=energy,
-        tilt=tilt,
-    )
+    return jnp.where(is_creeping, jnp.maximum(error, value - value / stopping.TENFOLD), error)
 
 
 def _weight(s: Array, z: Array, size: Array, scale: Array) -> Array:
