@@ -143,7 +143,7 @@ def execute(path, statement):
     [
         (lambda path: path.write_text("x,y\n1,2\n"), "not a jaxtrs store"),
         (lambda path: execute(path, "PRAGMA application_id = 0"), "not a jaxtrs store"),
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "format version 2"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "format version 3"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "cannot be used"),
     ],
 )

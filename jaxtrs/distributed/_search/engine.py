@@ -15,15 +15,15 @@ from jaxtrs.distributed._problem import checks
 from jaxtrs.distributed._problem.objectives import Objective
 from jaxtrs.distributed._problem.options import Options
 from jaxtrs.distributed._problem.space import Space
-from jaxtrs.distributed._result import ThreadResult
+from jaxtrs.distributed._result import Ending, ThreadResult
 from jaxtrs.distributed._running import Dispatcher, Simulator
 from jaxtrs.distributed._search.arithmetic import arithmetic
 from jaxtrs.distributed._search.ledger import Ledger
 from jaxtrs.distributed._search.merging import merge
 from jaxtrs.distributed._search.progress import Progress
-from jaxtrs.distributed._search.region import Region, Settings
+from jaxtrs.distributed._search.region import Asking, Region, Settings
 from jaxtrs.distributed._search.thread import Thread
-from jaxtrs.distributed._store import Archive, Store
+from jaxtrs.distributed._store import Archive, Fingerprint, Store
 from jaxtrs.distributed._surrogate.hessians import Hessian
 from jaxtrs.distributed._surrogate.training import TrainingSet
 
@@ -33,6 +33,7 @@ class Engine:
 
     Args:
         shape: That of the simulator's output, if it is known.
+        basis: Tells the store which fields the variables stand for, if they are coefficients.
     """
 
     def __init__(
@@ -42,6 +43,8 @@ class Engine:
         options: Options,
         make_hessian: Callable[[], Hessian],
         shape: tuple[int, ...] | None = None,
+        *,
+        basis: Fingerprint | None = None,
     ) -> None:
         checks.function("simulate", simulate)
         self.options, self._make_hessian = options, make_hessian
@@ -59,7 +62,7 @@ class Engine:
             workers = own(Dispatcher(simulate, options.executor, options.workers, options.timeout))
             store = None
             if options.store is not None:
-                store = own(Store(options.store, len(space.box.lower), options.label))
+                store = own(Store(options.store, len(space.box.lower), options.label, basis))
             self._archive = Archive(store, options.retry_failed)
             budget = options.max_simulations
             self._progress: Progress = own(Progress(options.progress, budget))
@@ -101,6 +104,11 @@ class Engine:
         self.threads += threads
         self._ready += threads
         return threads
+
+    def resume(self, thread: Thread, search: Asking[Ending]) -> None:
+        """Have a thread that has ended go on with another search."""
+        thread.follow(search)
+        self._ready.append(thread)
 
     def run(self, recruit: Callable[[], None] = lambda: None) -> None:
         """Until all threads have ended. `recruit` is called after each turn, and may start more."""

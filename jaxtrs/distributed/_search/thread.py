@@ -14,7 +14,7 @@ from jaxtrs.distributed._search.walls import probe_sideways
 from jaxtrs.distributed._surrogate.model import NoGradient
 
 
-def _search(region: Region) -> Asking[Ending]:
+def local_search(region: Region) -> Asking[Ending]:
     """Descend, and go on for as long as any check doubts that the end is a minimum."""
     if not (yield from find_start(region)):
         return Ending.NO_START
@@ -56,7 +56,11 @@ class Thread:
         self.asked: list[np.ndarray] = []
         self.ending: Ending | None = None
         self.merged_into: Thread | None = None
-        self._search = _search(region)
+        self._search = local_search(region)
+
+    def follow(self, search: Asking[Ending]) -> None:
+        """Run this search in place of its own. Call before it begins, or after it has ended."""
+        self._search, self.ending = search, None
 
     @property
     def center(self) -> int | None:

@@ -16,8 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrs.distributed._running import Outcome
+from jaxtrs.distributed._store.fingerprint import Fingerprint
 
-VERSION = 1
+# A store has the lowest version that can hold it, so that older releases open what they can.
+_PLAIN, _WITH_BASIS = 1, 2
+VERSION = _WITH_BASIS
 _APPLICATION_ID = b"jtrs"
 _APPLICATION_ID_BYTES = slice(68, 72)  # of SQLite's header
 _FLOAT = "<f8"
@@ -40,6 +43,7 @@ class Problem(NamedTuple):
     variables: int
     shape: tuple[int, ...] | None  # of the output, once it is known
     label: str | None
+    basis: Fingerprint | None  # if the variables are the coefficients of a field
 
 
 class Row(NamedTuple):
@@ -74,11 +78,17 @@ def _initialise(path: Path, problem: Problem) -> None:
         database.execute("BEGIN IMMEDIATE")
         if database.execute("PRAGMA user_version").fetchone() == (0,):
             database.execute(f"PRAGMA application_id = {int.from_bytes(_APPLICATION_ID)}")
-            database.execute(f"PRAGMA user_version = {VERSION}")
+            version = _PLAIN if problem.basis is None else _WITH_BASIS
+            database.execute(f"PRAGMA user_version = {version}")
             for table in _TABLES:
                 database.execute(table)
             values = (problem.variables, problem.label)
             database.execute("INSERT INTO problem VALUES (?, NULL, ?)", values)
+            if (basis := problem.basis) is not None:
+                database.execute("CREATE TABLE basis (cells INTEGER NOT NULL, sums BLOB NOT NULL)")
+                database.execute(
+                    "INSERT INTO basis VALUES (?, ?)", (basis.cells, _bytes(basis.sums))
+                )
 
 
 def write(path: Path, rows: Iterable[Row], shape: tuple[int, ...] | None, patience: float) -> None:
@@ -103,7 +113,16 @@ def read(path: Path) -> tuple[Problem, list[Row]] | None:
         variables, shape, label = database.execute("SELECT * FROM problem").fetchone()
         query = "SELECT id, x, y, shape, reason, inherited FROM simulations ORDER BY id"
         rows = [_row(*columns) for columns in database.execute(query).fetchall()]
-    return Problem(variables, None if shape is None else tuple(json.loads(shape)), label), rows
+        basis = _read_basis(database)
+    shape = None if shape is None else tuple(json.loads(shape))
+    return Problem(variables, shape, label, basis), rows
+
+
+def _read_basis(database: sqlite3.Connection) -> Fingerprint | None:
+    if database.execute("PRAGMA user_version").fetchone() != (_WITH_BASIS,):
+        return None
+    cells, sums = database.execute("SELECT cells, sums FROM basis").fetchone()
+    return Fingerprint(cells, np.frombuffer(sums, _FLOAT))
 
 
 def _connect(path: Path, mode: str, patience: float) -> contextlib.closing[sqlite3.Connection]:

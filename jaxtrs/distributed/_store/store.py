@@ -14,6 +14,7 @@ from jaxtrs.distributed._result import Simulations
 from jaxtrs.distributed._running import Outcome
 from jaxtrs.distributed._store import file, pending
 from jaxtrs.distributed._store.file import Problem, Row
+from jaxtrs.distributed._store.fingerprint import Fingerprint
 
 _log = logging.getLogger("jaxtrs.distributed")
 
@@ -31,22 +32,35 @@ class Store:
         inherited: The highest id among those.
     """
 
-    def __init__(self, path: str | os.PathLike[str], variables: int, label: str | None) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        variables: int,
+        label: str | None,
+        basis: Fingerprint | None = None,
+    ) -> None:
         """Open the store, or create it. One that is for another problem raises, unchanged."""
         self.path = Path(path).absolute()  # a simulator in this process may change the directory
+        given = Problem(variables, None, label, basis)
         with file.explained(self.path):
             contents = _read(self.path) if self.path.exists() else None
-            self._problem, self.rows = contents or self._create(Problem(variables, None, label))
-        if self._problem.variables != variables:
-            raise self.mismatch(f"{self._problem.variables} variables", f"{variables}")
-        if self._problem.label != label:
-            raise self.mismatch(f"the label {self._problem.label!r}", f"{label!r}")
+            self._problem, self.rows = contents or self._create(given)
+        self._check(given)
         self.inherited = self.rows[-1].id if self.rows else 0
         self._unwritten: list[Row] = []
         self._lock = threading.Lock()  # of the files, between the search and `_catch_up`
         self._catching_up: threading.Thread | None = None
         if pending.paths(self.path):
             self._start_catching_up()
+
+    def _check(self, given: Problem) -> None:
+        stored = self._problem
+        if _unknowns(stored) != _unknowns(given):
+            raise self.mismatch(_unknowns(stored), _unknowns(given))
+        if stored.basis and given.basis and not stored.basis.matches(given.basis):
+            raise self.mismatch("one prior mean and basis from `pca`", "a different mean or basis")
+        if stored.label != given.label:
+            raise self.mismatch(f"the label {stored.label!r}", f"{given.label!r}")
 
     def _create(self, problem: Problem) -> tuple[Problem, list[Row]]:
         strays = pending.paths(self.path)
@@ -131,6 +145,7 @@ def read_store(path: str | os.PathLike[str]) -> Simulations:
     """Read the simulations in a store, in the order in which they finished.
 
     It is safe to call while a search is writing to the store, from any thread or process.
+    For a prior from `pca`, `x` holds the coefficients of the components.
     """
     path = Path(path)
     if not path.exists():
@@ -156,6 +171,12 @@ def _read(path: Path) -> tuple[Problem, list[Row]] | None:
     if problem.shape is None:
         problem = problem._replace(shape=shape)
     return problem, sorted(by_point.values(), key=lambda row: row.id)
+
+
+def _unknowns(problem: Problem) -> str:
+    if problem.basis is None:
+        return f"{problem.variables} variables"
+    return f"a basis of {problem.variables} components for {problem.basis.cells} cells"
 
 
 def _is_locked(error: Exception) -> bool:

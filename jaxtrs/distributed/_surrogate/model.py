@@ -65,6 +65,11 @@ class Model:
             if trial != center:
                 self.hessian.learn(*self._pair(trial), moved=False)
 
+    def tangent(self) -> tuple[int, np.ndarray]:
+        """The simulation at which the outputs were last fitted, and their Jacobian there."""
+        assert self._center is not None
+        return self._center, self._jacobian
+
     def foresaw(self, number: int) -> bool:
         """Whether the last fit predicted this new simulation closely, which noise would prevent."""
         assert self._center is not None
