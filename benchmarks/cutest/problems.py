@@ -1,4 +1,4 @@
-"""The listed CUTEst problems, from `sif2jax`, and the test of whether one is solved."""
+"""The CUTEst problems, from `sif2jax`, and the test of whether one is solved."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,11 +13,11 @@ from benchmarks.catalogue import catalogue
 
 BUDGET = 3000
 MEMORY = 10
-_GROUPS = (
-    "unconstrained_minimisation_problems",
-    "bounded_minimisation_problems",
-    "bounded_quadratic_problems",
-)
+LARGEST = 10_000  # unknowns, as in the largest problem that was tuned on
+_GROUPS = {
+    "unconstrained": ("unconstrained_minimisation_problems",),
+    "bounded": ("bounded_minimisation_problems", "bounded_quadratic_problems"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,11 +44,20 @@ class Problem:
 
 
 def names(kind: str) -> list[str]:
+    """The problems that the solver was tuned on."""
     return Path(__file__).with_name(f"{kind}.txt").read_text().split()
 
 
+def remaining_names(kind: str) -> list[str]:
+    """All the other problems of this kind that are no larger."""
+    sources = catalogue(*_GROUPS[kind])
+    others = sorted(sources.keys() - set(names(kind)))
+    with jax.enable_x64():
+        return [name for name in others if np.size(sources[name].y0) <= LARGEST]
+
+
 def load(name: str, bounded: bool, dtype: str) -> Problem:
-    source = catalogue(*_GROUPS)[name]
+    source = catalogue(*_GROUPS["bounded" if bounded else "unconstrained"])[name]
 
     def objective(x: Array) -> Array:
         return source.objective(x, source.args)

@@ -25,15 +25,18 @@ def table(runs: Runs) -> str:
     return "\n".join(lines)
 
 
-def endings(own: dict[str, dict[str, Any]]) -> str:
-    """How jaxtrs said that each run ended, beside what the benchmark found."""
-    counts = Counter((run["status"], run["solved"]) for run in own.values())
-    lines = [
-        f"{count} {status}, {'solved' if solved else 'unsolved'}"
-        for (status, solved), count in counts.most_common()
-    ]
-    unsolved = [name for name, run in own.items() if not run["solved"]]
-    return "; ".join(lines) + f"\nUnsolved: {' '.join(unsolved) or 'none'}"
+def totals(runs: Runs) -> str:
+    """The table, and how the runs of jaxtrs ended. It names no problem."""
+    return "\n\n".join([table(runs), *(f"{s}: {_endings(runs[s])}" for s in _with_statuses(runs))])
+
+
+def unsolved(runs: Runs) -> str:
+    """The names of the problems that jaxtrs did not solve."""
+    lines = []
+    for solver in _with_statuses(runs):
+        names = [name for name, run in runs[solver].items() if not run["solved"]]
+        lines.append(f"Not solved by {solver}: {' '.join(names) or 'none'}")
+    return "\n".join(lines)
 
 
 def draw_profiles(runs: Runs, path: Path) -> None:
@@ -56,6 +59,19 @@ def draw_profiles(runs: Runs, path: Path) -> None:
     axes.set(ylabel=f"problems solved, of {len(names)}")
     axes.legend(loc="lower right")
     figure.savefig(path, dpi=110)
+
+
+def _with_statuses(runs: Runs) -> list[str]:
+    return [solver for solver in runs if solver in ("jaxtrs", "default-gtol")]
+
+
+def _endings(own: dict[str, dict[str, Any]]) -> str:
+    """How jaxtrs said that its runs ended, beside what the benchmark found."""
+    counts = Counter((run["status"], run["solved"]) for run in own.values())
+    return "; ".join(
+        f"{count} {status}, {'solved' if solved else 'unsolved'}"
+        for (status, solved), count in counts.most_common()
+    )
 
 
 def _is_lowest(runs: Runs, name: str, f: float) -> bool:
