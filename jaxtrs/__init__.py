@@ -1,4 +1,8 @@
-"""A limited-memory BFGS trust-region optimizer in JAX. Start with `minimize`."""
+"""A limited-memory BFGS trust-region optimizer in JAX.
+
+Use `minimize` for a smooth function, `least_squares` to fit a model to data, and `distributed` for
+a simulator that has no gradient.
+"""
 
 import importlib as _importlib
 import typing as _typing

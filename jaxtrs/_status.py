@@ -4,7 +4,10 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The values of `Result.status`. Only `CONVERGED` is a success."""
+    """The ways in which a run can end, as found in `Result.status`.
+
+    Only `CONVERGED` counts as a success. Each member has a `message` that explains it.
+    """
 
     CONVERGED = 0
     RUNNING = 1
@@ -25,32 +28,34 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened, and a remedy."""
+        """What happened, and what to try next."""
         return _MESSAGES[self]
 
 
 _MESSAGES = {
-    Status.CONVERGED: "Converged: the gradient is zero to within the tolerance.",
+    Status.CONVERGED: (
+        "Converged: the gradient is zero, to within rounding error or the tolerance that was given."
+    ),
     Status.RUNNING: "Still running: ask for the next point.",
     Status.MAXITER: (
-        "Reached maxiter. Raise it, or carry on with state=result.state. If a run without "
-        'constraints is gaining slowly, try hessian="ss-lbfgs" with memory=100.'
+        "Reached maxiter. Raise it, or resume with state=result.state. If progress is slow and "
+        'there are no constraints, try hessian="ss-lbfgs" with memory=100.'
     ),
     Status.PRECISION_LIMIT: (
         "Precision ran out before gtol was met: x is a minimum as far as rounding error can tell. "
         "Loosen gtol, or use float64."
     ),
     Status.NOISE_FLOOR: (
-        "Reached the noise floor: changes in fun are within noise, and the gradient has stopped "
-        "falling. To go further, evaluate more accurately and lower noise."
+        "Reached the noise floor: fun changes by less than its noise, and the gradient has stopped "
+        "falling. To go further, evaluate fun more accurately and pass a smaller noise."
     ),
     Status.STALLED: (
         "Stalled where the gradient is not small. Check that the gradient is right, and that fun "
-        "is smooth and finite near x. If fun is noisy, set noise; if precision is short, use "
+        "is smooth and finite near x. If fun is noisy, set noise. If you are in float32, try "
         "float64."
     ),
     Status.UNBOUNDED: "fun seems to be unbounded below. Check its sign, or add bounds.",
-    Status.STOPPED: "Stopped by the callback. Carry on with state=result.state.",
+    Status.STOPPED: "Stopped by the callback. You can resume with state=result.state.",
     Status.NONFINITE_START: "x0 is not finite: it holds NaN or inf. Start from a finite point.",
     Status.NONFINITE_VALUE: (
         "fun is not finite at x0: it returned NaN or inf. Start where it is defined."
@@ -61,7 +66,7 @@ _MESSAGES = {
     ),
     Status.INVALID_BOUNDS: (
         "The bounds are invalid: a lower bound is above its upper bound, or a bound is NaN, or "
-        "leaves no finite value. The sides of a constraint count as bounds."
+        "leaves no finite value. This also applies to the lower and upper of a Constraint."
     ),
     Status.PLATEAU: (
         "Ended on a plateau: fun has levelled off, and stays level however much further some of "
@@ -73,8 +78,8 @@ _MESSAGES = {
         "that brings them near one, or use float64."
     ),
     Status.INFEASIBLE: (
-        "The constraints could not be met: x is the least infeasible point found, and no small "
-        "step does better. Look for constraints or bounds that contradict each other, start "
+        "The constraints could not be met: x has the smallest violation that was found, and no "
+        "small step reduces it. Look for constraints or bounds that contradict each other, start "
         "elsewhere, or use float64."
     ),
     Status.NONFINITE_CONSTRAINT: (

@@ -26,13 +26,15 @@ ROWS_LIMIT, ENTRIES_LIMIT = 2_000, 100_000_000
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Constraint:
-    """`lower ≤ fun(x, *args) ≤ upper`, entry by entry. Equal sides make an equality.
+    """The condition `lower ≤ fun(x, *args) ≤ upper`, which must hold for each entry.
+
+    For an equality, give the same value as `lower` and `upper`.
 
     Attributes:
-        fun: written in JAX, and smooth. It gets the same arguments as the objective, and returns
-            a real number, an array or a pytree of arrays.
-        lower: a scalar, or a tree or tree prefix like that output. None or -inf is open.
-        upper: likewise. At least one of the two must be given.
+        fun: a smooth function, written in JAX. It gets the same arguments as the objective, and
+            returns a real number, an array or a pytree of arrays.
+        lower: a scalar, or a pytree or pytree prefix like that output. None or -inf means no limit.
+        upper: the upper limit, in the same form. At least one of the two must be given.
 
     Example:
         >>> import jax.numpy as jnp, jaxtrs

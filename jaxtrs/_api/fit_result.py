@@ -24,7 +24,7 @@ _NO_DERIVATIVE = (
     "The derivative of a fit's covariance or stderr is NaN: jaxtrs does not compute it."
 )
 _MESSAGES = {
-    Status.MAXITER: "Reached maxiter. Raise it, or carry on with state=result.state.",
+    Status.MAXITER: "Reached maxiter. Raise it, or resume with state=result.state.",
     Status.NONFINITE_VALUE: (
         "The residuals are not finite at x0, or their squares overflow. Look for NaN or inf in the "
         "data, which result.residuals will show, and start where the model is defined."
@@ -51,7 +51,7 @@ class LeastSquaresResult(Result):
 
     @property
     def aux(self) -> Any:
-        """The second output of `residuals` at `x`, with `has_aux`."""
+        """The second output of `residuals` at `x`, if the call had `has_aux=True`."""
         return super().aux[0]
 
     @property
@@ -61,17 +61,18 @@ class LeastSquaresResult(Result):
 
     @property
     def njev(self) -> Array:
-        """Evaluations of the Jacobian: one with each of the residuals, if the search formed it."""
+        """The number of evaluations of the Jacobian: `nfev`, or zero if the fit used L-BFGS."""
         is_formed = isinstance(getattr(self.state._model, "factor", None), jax.Array | np.ndarray)
         return self.nfev * is_formed
 
     @property
     def covariance(self) -> Array:
-        """(JᵀJ)⁻¹ · fun / (m − n), as in `scipy.optimize.curve_fit`.
+        """The covariance of the parameters, as in `scipy.optimize.curve_fit`.
 
-        It is over the real unknowns, in the order of `jax.tree.leaves`. The row and column of a
-        parameter that the data do not determine are infinite, and so are all if m ≤ n. Each active
-        constraint removes its direction, and adds one to m − n. Bounds do not.
+        For m residuals, n real unknowns and the Jacobian J, it is (JᵀJ)⁻¹ · fun / (m − n), in the
+        order of `jax.tree.leaves`. If the data do not determine a parameter, its row and column
+        are infinite. If m ≤ n, all are. An active constraint leaves no variance along its gradient,
+        and adds one to m − n. Bounds are ignored.
         """
         layout = self.state._layout
         check_size("covariance", layout.size)
@@ -86,7 +87,7 @@ class LeastSquaresResult(Result):
 
     @property
     def stderr(self) -> Any:
-        """The standard errors, as a tree like `x`. Infinite for what the data do not determine."""
+        """The standard errors, as a pytree like `x`. An undetermined parameter has inf."""
         layout = self.state._layout
         return self._from_errors(
             lambda errors, _: layout.fill(layout.cut(self._vector(errors)), passengers=False)

@@ -67,21 +67,21 @@ def least_squares(
             outliers less weight, and are defined as in SciPy.
         loss_scale: the size of residual at which those losses begin to give less weight.
         has_aux: whether `residuals` returns `(residuals, aux)`.
-        lower: lower bounds, as in `minimize`.
-        upper: upper bounds, likewise.
+        lower: the lower bounds, as in `minimize`.
+        upper: the upper bounds, as in `minimize`.
         constraints: as in `minimize`. With any, the search is by L-BFGS.
-        memory: how many pairs L-BFGS keeps, where it is used.
+        memory: how many recent steps L-BFGS remembers, in the cases where it is used.
         scale: each variable's typical size. Gauss-Newton finds the sizes from the Jacobian.
-        gtol: if given, success means max |projected gradient of `fun`| ≤ `gtol`. By default the
-            run goes on until what is left to gain is less than rounding error.
-        ftol: if given, the run also succeeds once `fun` has less than `ftol`·`fun` left to gain.
-        maxiter: the limit on this call's trial steps, 10,000 by default. Each costs one
+        gtol: a tolerance on the gradient of the sum of squares, as in `minimize`. By default the
+            run goes on until it cannot lower the sum by more than rounding error.
+        ftol: if given, the run also succeeds once the sum can fall by no more than this fraction.
+        maxiter: the most steps that this call may try, 10,000 by default. Each costs one
             evaluation of the residuals and their Jacobian.
         radius: the first trust radius. For Gauss-Newton it is in the units of the residuals.
         callback: as in `minimize`.
         progress: as in `minimize`.
         history: as in `minimize`.
-        state: `result.state` of an earlier call, to carry on from there instead of from `x0`.
+        state: `result.state` of an earlier call, to resume that run instead of starting at `x0`.
 
     Example:
         >>> import jax.numpy as jnp, jaxtrs

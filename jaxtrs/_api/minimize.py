@@ -43,50 +43,60 @@ def minimize(
 ) -> Result:
     """Find a local minimum of a smooth function, by L-BFGS in a trust region.
 
-    Each step minimises gᵀs + ½ sᵀHs over ‖s‖ ≤ Δ, where H is the limited-memory BFGS matrix,
-    as in Gao et al. (2021), doi:10.3389/fams.2021.673412. The whole solve is one compiled loop.
-    It works under `jit` and `vmap`, and its result can be differentiated in either mode with
-    respect to `args`, the values that `fun` closes over, and the bounds.
+    Each step minimises the quadratic model gᵀs + ½ sᵀHs over ‖s‖ ≤ Δ, where g is the gradient, H
+    is the limited-memory BFGS matrix and Δ is the trust radius. See Gao et al. (2021),
+    doi:10.3389/fams.2021.673412.
 
-    Wrong arguments raise. Numerical trouble does not: see `result.status` and `result.message`.
+    The whole solve is one compiled loop. It works under `jit` and `vmap`, and its result can be
+    differentiated, in forward or reverse mode, with respect to `args`, the values that `fun` closes
+    over, and the bounds. Wrong arguments raise an exception, but numerical trouble does not, so
+    check `result.success`. docs/options.md explains how to choose the options.
 
     Args:
-        fun: `fun(x, *args)`, written in JAX, which returns a real scalar.
-        x0: the start: an array, or any pytree. Its floating leaves, real or complex, are solved
-            for in their own precision, and the rest are passed along. If it has only integers,
-            they are solved for as floats.
+        fun: the objective, `fun(x, *args)`. It is written in JAX and returns a real scalar.
+        x0: the start, as an array or any pytree. Its floating-point leaves, real or complex, are
+            the unknowns, and keep their dtypes. Other leaves reach `fun` unchanged. If its only
+            numbers are integers, they are converted to floats and solved for.
         args: further arguments for `fun` and `jac`. Numbers and arrays in them are traced.
-        jac: None for autodiff, True if `fun` returns `(value, gradient)`, or `jac(x, *args)`.
-            Complex gradients follow `jax.grad`.
+        jac: None for autodiff, True if `fun` returns `(value, gradient)`, or a function
+            `jac(x, *args)`. Complex gradients follow the convention of `jax.grad`.
         has_aux: whether `fun` returns `(value, aux)`, or with `jac=True`, `((value, aux), grad)`.
-        lower: lower bounds: a scalar, or a tree or tree prefix like `x0`. None or -inf is open.
-        upper: upper bounds, likewise. No point outside the bounds is evaluated.
-        constraints: a `Constraint`, or a sequence of them. The start and the trial points need not
-            meet them. They may have 2,000 entries in all, and entries × n up to 100 million.
-        subproblem: "mil", or the paper's dense rivals "dnr" and "diq", for n up to 16,384.
-        hessian: the model of the curvature. "ss-lbfgs" is self-scaled L-BFGS: with `memory=100`,
-            it needs far fewer evaluations on ill-conditioned fits and small networks. "ssbroyden"
-            needs fewer still, but keeps an n × n matrix, for n up to 20,000, and ignores `memory`.
-        memory: LM, how many pairs of a step and a change of gradient to keep; at most 1,000.
-        scale: each variable's typical size: a scalar, or a tree or tree prefix like `x0`. The
-            solver finds the sizes by itself, so this matters only for the first steps.
-        gtol: if given, success means max |projected gradient| ≤ `gtol`; with constraints, that of
-            the Lagrangian. By default the run goes on until no probe can lower `fun` by more than
-            rounding error, in any units.
-        ftol: if given, the run also succeeds once `fun` has less than `ftol`·|fun| left to gain,
-            as judged from the trend of its values and then tested by probes.
-        maxiter: the limit on this call's trial steps, 10,000 by default. Each costs one
-            evaluation of the value and the gradient.
-        radius: the first trust radius. It is measured in units of `scale`. By default it comes
-            from the sizes of `x0`, `fun` and the gradient.
-        noise: a bound on the error in the values of `fun`.
-        rules: "default", or "paper" for the plain outer loop of the paper.
-        callback: called with an `Iterate` after each trial step, and returns whether to stop.
+        lower: the lower bounds, as a scalar, or a pytree or pytree prefix like `x0`. None or -inf
+            means no bound. `fun` is never evaluated outside the bounds.
+        upper: the upper bounds, in the same form.
+        constraints: a `Constraint`, or a sequence of them. The start need not meet them, and trial
+            points may violate them. For n unknowns they may return m numbers in all, with m up to
+            2,000 and m·n up to 100 million.
+        subproblem: how the model is minimised within the radius. "mil" uses the matrix inversion
+            lemma. "dnr" and "diq" are the slower, dense methods that the paper compares it with,
+            for n up to 16,384.
+        hessian: how the Hessian is estimated. "lbfgs" is ordinary L-BFGS. "ss-lbfgs" is self-scaled
+            L-BFGS: with `memory=100`, it needs far fewer evaluations on ill-conditioned fits and
+            small networks. "ssbroyden" needs fewer still, but keeps an n × n matrix, for n up to
+            20,000, and ignores `memory`.
+        memory: how many recent steps L-BFGS remembers, each with its change of gradient. The most
+            is 1,000.
+        scale: each variable's typical size, as a scalar, or a pytree or pytree prefix like `x0`.
+            The solver finds the sizes by itself, so this matters only for the first steps.
+        gtol: if given, the run succeeds once no component of the gradient is larger than this.
+            Components that push against a bound are left out, and with constraints the gradient
+            is that of the Lagrangian. By default the run goes on until it cannot lower `fun` by
+            more than rounding error.
+        ftol: if given, the run also succeeds once `fun` can fall by no more than `ftol`·|fun|. That
+            is estimated from the recent values, and then checked with a few more evaluations.
+        maxiter: the most steps that this call may try, 10,000 by default. Each costs one evaluation
+            of the value and the gradient, whether it is accepted or not.
+        radius: the first trust radius, which limits the length of the first step. It is measured
+            in units of `scale`. By default it comes from the sizes of `x0`, `fun` and the gradient.
+        noise: a bound on the absolute error in the values of `fun`, apart from rounding.
+        rules: the rules for accepting a step and changing the radius: "default", or "paper" for the
+            simpler ones of the paper.
+        callback: a function that gets an `Iterate` after each step, and returns whether to stop.
             It is traced, so use `jax.debug.print` or `jax.debug.callback` for side effects.
-        progress: whether to show a progress bar. Needs the `progress` extra.
-        history: whether to keep a `History`. Then `maxiter` must not be traced, nor be over
-            ten million.
-        state: `result.state` of an earlier call, to carry on from there instead of from `x0`.
+        progress: whether to show a progress bar. This needs the `progress` extra.
+        history: whether to record each step in `result.history`. If so, `maxiter` must not be
+            traced, and may be at most ten million.
+        state: `result.state` of an earlier call, to resume that run instead of starting at `x0`.
 
     Example:
         >>> import jax.numpy as jnp, jaxtrs

@@ -182,7 +182,7 @@ def _check_model(hessian: Any, memory: Any, subproblem: Any) -> None:
     if subproblem != "mil" and hessian != "lbfgs":
         raise ValueError(
             f'subproblem="{subproblem}" needs hessian="lbfgs". With hessian="{hessian}" there is '
-            "no subproblem to solve, since the step is cut back to the radius."
+            "no subproblem to solve, since the step is simply shortened to the trust radius."
         )
 
 

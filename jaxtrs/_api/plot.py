@@ -21,7 +21,8 @@ _RATIO_LIMITS = (-1, 2)
 def plot_history(result: Result) -> "Figure":
     """Plot f, the gradient, the trust radius and ρ against the step. Needs the `plot` extra.
 
-    Rejected steps are marked. Values of ρ outside [−1, 2] are drawn at the nearer end.
+    ρ is the actual reduction in f over the one that the model predicted. Values outside [−1, 2] are
+    drawn at the nearer end, and rejected steps are marked.
 
     Args:
         result: what `minimize(..., history=True)` returned, for one problem.

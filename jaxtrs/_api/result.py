@@ -23,10 +23,10 @@ from jaxtrs._subproblem.dense import check_size
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class InverseHessian:
-    """The model's estimate of the inverse Hessian. `hess_inv(v)` or `hess_inv @ v` applies it.
+    """The solver's estimate of the inverse Hessian. `hess_inv(v)` or `hess_inv @ v` applies it.
 
-    It takes a tree like `Result.jac` and gives a tree like x, at the cost of a step. It is a good
-    preconditioner, but only a rough estimate of a covariance.
+    It takes a pytree like `Result.jac` and returns one like x, with about as much work as one step
+    of the solver. It is a good preconditioner, but too rough to use as a covariance.
     """
 
     _state: State
@@ -64,11 +64,11 @@ class Result:
 
     Attributes:
         fun: the objective at `x`.
-        jac: its gradient, as a tree like `x` with None for the leaves that are not solved for.
+        jac: the gradient at `x`, as a pytree like it, with None for leaves that are not unknowns.
         status: a `Status`, as an integer array.
-        nit: the trial steps of this call, accepted or not.
-        history: a `History`, if one was asked for.
-        state: what `minimize(..., state=)` needs to carry on.
+        nit: the number of steps that this call tried, accepted or not.
+        history: a `History` if the call had `history=True`, and otherwise None.
+        state: the solver's `State`. Pass it as `state=` to resume the run.
     """
 
     _x: Split
@@ -84,26 +84,26 @@ class Result:
 
     @property
     def x(self) -> Any:
-        """The solution, or after a failure the best point found. A tree like `x0`."""
+        """The solution, as a pytree like `x0`. After a failure, it is the best point found."""
         return self._x.merge()
 
     @property
     def aux(self) -> Any:
-        """The objective's second output at `x`, with `has_aux`."""
+        """The objective's second output at `x`, if the call had `has_aux=True`."""
         return None if self._aux is None else self._aux.merge()
 
     @property
     def multipliers(self) -> tuple[Any, ...]:
-        """An entry for each `Constraint`, shaped like its output.
+        """The Lagrange multipliers: an entry for each `Constraint`, shaped like its output.
 
-        Each is the derivative of `fun` by the side that is active: positive at a lower side,
-        negative at an upper one, and zero where the constraint makes no difference.
+        Each is the derivative of the minimum with respect to the limit that the constraint has
+        reached. It is positive at `lower`, negative at `upper`, and zero if neither is reached.
         """
         return () if self._constraints is None else self._constraints[0]
 
     @property
     def violation(self) -> Array:
-        """The most by which a constraint is violated at `x`, in its own units. Zero without any."""
+        """The largest violation of a constraint at `x`, in its own units, or zero if none is."""
         return jnp.zeros_like(self.fun) if self._constraints is None else self._constraints[1]
 
     @property
@@ -113,7 +113,7 @@ class Result:
 
     @property
     def nfev(self) -> Array:
-        """Evaluations of the value and gradient together: one more than `nit`."""
+        """The number of evaluations of the value and gradient, which is `nit` + 1."""
         return self.nit + 1
 
     @property
@@ -123,7 +123,7 @@ class Result:
 
     @property
     def message(self) -> str:
-        """Why the run ended, and what to try next. For a batch, one line for each status."""
+        """Why the run ended, and what to try next. A batch has one line for each status."""
         if is_traced(self.status):
             return "The status is not known until the computation has run."
         codes, counts = np.unique(self.status, return_counts=True)

@@ -38,8 +38,11 @@ _asked: Memo[Trial] = Memo()  # for the `tell` that follows an `ask`
 class Solver:
     """The steps of `minimize`, for an objective that you evaluate yourself.
 
+    Call `init` once. Then `ask` for a point, evaluate it, and `tell` the value and gradient, until
+    `state.done`. Every method is a pure function, and works under `jit` and `vmap`.
+
     The arguments mean what they do for `minimize`, except that by default there is no limit on
-    the number of steps. Every method is a pure function, and works under `jit` and `vmap`.
+    the number of steps.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxtrs
@@ -86,8 +89,8 @@ class Solver:
     def init(self, x0: Any, value: ArrayLike, grad: Any) -> State:
         """Begin at `x0`, where the objective has this value and gradient.
 
-        If `x0` is outside the bounds, they are ignored, and the first point asked for is the
-        nearest one inside.
+        If `x0` is outside the bounds, the value and gradient are ignored, and `ask` first returns
+        the nearest point inside.
         """
         return self._begin(x0, value, grad, None)
 
@@ -108,16 +111,19 @@ class Solver:
     def tell(
         self, state: State, value: ArrayLike, grad: Any, *, x: Any = None, current_grad: Any = None
     ) -> State:
-        """The state after the evaluation that `ask` called for. An ended run stays as it is.
+        """Report the evaluation at the point from `ask`, and return the new state.
+
+        Once the run has ended, this changes nothing.
 
         Args:
             state: the state that was given to `ask`.
             value: the objective at that point. NaN or inf says that the evaluation failed.
             grad: the gradient there.
-            x: the point really evaluated, if it is not the one asked for. Keep it in bounds.
+            x: the point that was really evaluated, if it is not the one asked for. It must be
+                within the bounds.
             current_grad: a new estimate of the gradient at the point that the step started
-                from. With `hessian="lbfgs"` it also amends the pair that ends there (Case 1 of
-                Algorithm 4).
+                from. With `hessian="lbfgs"` it also corrects the stored change of gradient over
+                the step before (Case 1 of the paper's Algorithm 4).
         """
         return self._conclude(state, value, grad, x, current_grad, None, None)
 
@@ -151,7 +157,7 @@ class Solver:
         )
 
     def result(self, state: State) -> Result:
-        """The best point so far, and the status."""
+        """The `Result` for the best point so far. It can be asked for at any time."""
         check_state(state, self._options.model_options)
         return dataclasses.replace(_result(self._options, state), state=state)
 

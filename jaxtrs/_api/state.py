@@ -19,14 +19,15 @@ from jaxtrs._status import Status
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class State:
-    """Everything a run needs in order to go on: an immutable pytree of arrays.
+    """Everything that a run needs in order to resume, as an immutable pytree of arrays.
 
-    The paper's matrices are there to read. They are padded with zeros in front to LM pairs,
-    oldest first, and each pair is divided by the length of its step. They are in the solver's own
-    variables: the unknowns end to end, divided by `scale`.
+    With either L-BFGS model, you can read the matrices of the method from it: see docs/maths.md.
+    Each has a column for each of the last `memory` steps, oldest first, with zeros in front until
+    there are that many. Each step and its change of gradient are divided by the step's length. The
+    n unknowns are flattened into one vector, and divided by `scale`.
 
     Attributes:
-        version: the format of the private fields.
+        version: the number of the format in which the state is stored.
     """
 
     version: Array
@@ -46,43 +47,43 @@ class State:
 
     @property
     def scale(self) -> Array:
-        """The unit of each unknown, (n,). All are one unless curvatures differ widely."""
+        """The size that the solver takes each unknown to have, of shape (n,)."""
         return self._flatten(self._run.scale, 0)
 
     @property
     def S(self) -> Array:
-        """The steps, (n, LM)."""
+        """The steps, of shape (n, memory)."""
         return self._columns()[..., 0, :, :].mT
 
     @property
     def Z(self) -> Array:
-        """The change of gradient over each step, (n, LM)."""
+        """The change of gradient over each step, of shape (n, memory)."""
         return (self._columns()[..., 1, :, :] * self._lengths()[..., 1, :, None]).mT
 
     @property
     def A(self) -> Array:
-        """SᵀS, (LM, LM)."""
+        """SᵀS, of shape (memory, memory)."""
         return self._block(0, 0)
 
     @property
     def B(self) -> Array:
-        """SᵀZ, (LM, LM)."""
+        """SᵀZ, of shape (memory, memory)."""
         return self._block(0, 1)
 
     @property
     def C(self) -> Array:
-        """ZᵀZ, (LM, LM)."""
+        """ZᵀZ, of shape (memory, memory)."""
         return self._block(1, 1)
 
     @property
     def u(self) -> Array:
-        """Sᵀg followed by Zᵀg, (2·LM,), for the projected gradient g."""
+        """Sᵀg followed by Zᵀg, of shape (2·memory,), for the projected gradient g."""
         u = self._memory.u * self._lengths()
         return u.reshape(*u.shape[:-2], -1)
 
     @property
     def alpha(self) -> Array:
-        """The scaling factor, zᵀz / sᵀz of the newest pair. One until there is a pair."""
+        """zᵀz / sᵀz for the newest step s and its change of gradient z, or one before any."""
         return self._model.alpha
 
     def __repr__(self) -> str:

@@ -17,12 +17,12 @@ from jaxtrs._subproblem.secular import Solution, default_tolerance
 
 @jax.jit
 def from_pairs(S: ArrayLike, Z: ArrayLike) -> Memory:
-    """The L-BFGS Hessian of some pairs, for `mil` and `dense_hessian`. Treat it as opaque.
+    """Build the L-BFGS matrix H, as an opaque object to pass to `mil` or `dense_hessian`.
 
     Args:
-        S: steps, as the columns of an n × l matrix, oldest first.
-        Z: the change of gradient over each. A pair is skipped unless sᵀz is safely positive.
-            With no pair left, H = I.
+        S: the steps s, as the columns of an n × l matrix, oldest first.
+        Z: the change of gradient z over each step. A pair (s, z) is skipped unless sᵀz is safely
+            positive. If all are skipped, H is the identity.
     """
     S, Z = jnp.asarray(S), jnp.asarray(Z)
     if S.ndim != 2 or S.shape != Z.shape or 0 in S.shape:
@@ -38,7 +38,7 @@ def from_pairs(S: ArrayLike, Z: ArrayLike) -> Memory:
 
 @jax.jit
 def dense_hessian(pairs: Memory) -> Array:
-    """The n × n matrix that the result of `from_pairs` stands for (Algorithm 1)."""
+    """Form H as an n × n matrix, from the result of `from_pairs` (Algorithm 1)."""
     dense.check_size("dense_hessian", _unknowns(pairs))
     return hessian.dense(Memory(*pairs))
 
@@ -46,7 +46,10 @@ def dense_hessian(pairs: Memory) -> Array:
 def mil(
     pairs: Memory, g: ArrayLike, radius: ArrayLike, *, tol: float | None = None, maxiter: int = 50
 ) -> Solution:
-    """Solve by the matrix inversion lemma (Algorithm 5), in O(l·n). H comes from `from_pairs`."""
+    """Solve by the matrix inversion lemma (Algorithm 5), in O(l·n) for l pairs.
+
+    `pairs` is the result of `from_pairs`.
+    """
     return _solve_mil(pairs, *_checked(_unknowns(pairs), pairs.V.dtype, g, radius, tol, maxiter))
 
 

@@ -1,4 +1,4 @@
-"""The solver in the conventions of other libraries: `optax`, `scipy` and `optimistix`."""
+"""Adapters that let `optax`, `scipy` and `optimistix` programs use this solver."""
 
 import importlib as _importlib
 import typing as _typing

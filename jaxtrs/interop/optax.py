@@ -41,7 +41,7 @@ class TrustLBFGSState(NamedTuple):
         grad: the gradient there.
         status: a `jaxtrs.Status`. Unless it is `RUNNING`, updates are zero until the objective
             or the parameters change.
-        inner: private.
+        inner: the solver's own state, which is private.
     """
 
     count: Array  # type: ignore[assignment]
@@ -58,20 +58,20 @@ def trust_lbfgs(
     radius: ArrayLike | None = None,
     noise: ArrayLike = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
-    """L-BFGS in a trust region, called as `optax.lbfgs` is.
+    """L-BFGS in a trust region, as a replacement for `optax.lbfgs`.
 
     `update(grad, state, params, value=, grad=, value_fn=, **extra)` tries steps until one is
-    accepted, and returns that. Each trial evaluates `value_fn(params, **extra)` and its gradient
-    once, and `optax.value_and_grad_from_state` reuses the last. An accepted step may raise the
-    objective, though not above its highest recent value.
+    accepted, and returns that step. Each try evaluates `value_fn(params, **extra)` and its gradient
+    once, and `optax.value_and_grad_from_state` reuses the last evaluation. An accepted step may
+    raise the objective, though not above its highest recent value.
 
     If the objective or the parameters change between updates, the solver starts again from
-    there and keeps its curvature pairs. The step comes from `grad=` alone, so a transformation
-    that is chained in front has no effect.
+    there and keeps its estimate of the Hessian. The step comes from `grad=` alone, so a
+    transformation that is chained in front has no effect.
 
     Args:
-        memory_size: how many pairs of a step and a change of gradient to keep.
-        hessian: the model of the curvature, as in `jaxtrs.minimize`.
+        memory_size: how many recent steps L-BFGS remembers.
+        hessian: how the Hessian is estimated, as in `jaxtrs.minimize`.
         radius: the first trust radius, as in `jaxtrs.minimize`.
         noise: a bound on the error in the objective's values.
 

@@ -38,8 +38,8 @@ class TrustLBFGS(optx.AbstractMinimiser):
 
     It stops, as optimistix's solvers do, when a step changes y by less than `atol + rtol·|y|`
     and f by less than `atol + rtol·|f|`. A small trust radius makes any step short, so the
-    quasi-Newton step from there must be within the tolerance too. And before it reports success,
-    a few probes must fail to lower f by more than its tolerance, as in `jaxtrs.minimize`.
+    quasi-Newton step from there must be within the tolerance too. Before it reports success, it
+    also checks with a few more evaluations that f cannot fall by more than its tolerance.
 
     A step is one evaluation, accepted or not. `solution.stats["status"]` is a `jaxtrs.Status`,
     which says more about a failure than `solution.result` can. The option `autodiff_mode` is
@@ -49,8 +49,8 @@ class TrustLBFGS(optx.AbstractMinimiser):
         rtol: the relative tolerance.
         atol: the absolute tolerance.
         norm: the norm in which a change in y, divided by its tolerance, must be less than one.
-        history_length: how many pairs of a step and a change of gradient to keep.
-        hessian: the model of the curvature, as in `jaxtrs.minimize`.
+        history_length: how many recent steps L-BFGS remembers.
+        hessian: how the Hessian is estimated, as in `jaxtrs.minimize`.
 
     Example:
         >>> import jax.numpy as jnp, jaxtrs, optimistix

@@ -29,7 +29,7 @@ class _Ending(NamedTuple):
     message: str
 
 
-_LEVEL = "Converged: what fun has left to gain is within ftol, or rounding error."
+_LEVEL = "Converged: fun cannot fall any further, to within ftol or rounding error."
 _MAXITER = _Ending(1, "Reached maxiter. Raise it, or start again from x.")
 _MAXFUN = _Ending(1, "Reached maxfun. Raise it, or start again from x.")
 _STOPPED = _Ending(99, "Stopped by the callback, which raised StopIteration.")
@@ -72,9 +72,9 @@ def trust_lbfgs(
         args: further arguments for `fun` and `jac`.
         jac: `jac(x, *args)`; True if `fun` returns `(value, gradient)`; or None for finite
             differences, which keep to the bounds. They are one-sided until near the end.
-        hess: not used. Giving it draws a warning.
-        hessp: likewise.
-        bounds: a `scipy.optimize.Bounds`, or `(lower, upper)` pairs with None for an open side.
+        hess: ignored, with a warning.
+        hessp: ignored, with a warning.
+        bounds: a `scipy.optimize.Bounds`, or `(lower, upper)` pairs with None for no bound.
         constraints: dictionaries, `LinearConstraint`s or `NonlinearConstraint`s, as for SLSQP.
             One without a Jacobian gets finite differences.
         callback: `callback(x)` or `callback(intermediate_result)`, called after each accepted
@@ -82,20 +82,20 @@ def trust_lbfgs(
         tol: the default for both `gtol` and `ftol`.
         gtol: if given, stop when max |projected gradient| ≤ `gtol`. There is no default, because
             no one number suits all units.
-        ftol: stop when f has less than `ftol`·|f| left to gain, which is tested as in
-            `jaxtrs.minimize`. By default 2.2e-9. Zero leaves only the limit of precision.
-        maxcor: how many pairs of a step and a change of gradient to keep.
+        ftol: stop when f can fall by no more than `ftol`·|f|, as in `jaxtrs.minimize`. The default
+            is 2.2e-9. With zero, the run goes on to the limit of precision.
+        maxcor: how many recent steps L-BFGS remembers.
         maxiter: the limit on accepted steps.
-        maxfun: the limit on calls of `fun`. The last finite-difference gradient may pass it.
+        maxfun: the limit on calls of `fun`. The last finite-difference gradient may exceed it.
         eps: the absolute step for finite differences.
         finite_diff_rel_step: the step relative to max(|x|, 1), if `eps` is not given. By default
-            each variable's step is adapted, so that the change in `fun` is clear of rounding.
+            each variable's step is adapted, so that `fun` changes by well over its rounding error.
         disp: whether to print the result.
         radius: the first trust radius, as in `jaxtrs.minimize`.
         noise: a bound on the error in the values of `fun`.
         scale: each variable's typical size, as in `jaxtrs.minimize`.
-        hessian: the model of the curvature, as in `jaxtrs.minimize`.
-        **other_options: `maxls` and `iprint` have no effect. Any other draws a warning.
+        hessian: how the Hessian is estimated, as in `jaxtrs.minimize`.
+        **other_options: `maxls` and `iprint` have no effect. Any other gives a warning.
 
     Returns:
         An `OptimizeResult` with L-BFGS-B's fields. Its `status` is 0 for success, 1 at a limit,

@@ -1,8 +1,12 @@
 """Solvers for the trust-region subproblem: minimise gᵀs + ½ sᵀHs over ‖s‖ ≤ Δ.
 
-Each takes its own form of a positive definite H, then g and Δ, and returns a `Solution`. All
-are jitted, and work under `vmap`. The search for λ stops when ‖s‖ is within `tol` of Δ,
-relatively (by default the square root of the dtype's epsilon), or after `maxiter` tries.
+Each solver takes a positive definite H in its own form, the gradient g and the radius Δ, and
+returns a `Solution`. All are compiled, and work under `vmap`. The algorithm numbers are those of
+Gao et al. (2021), doi:10.3389/fams.2021.673412.
+
+The step is s = −(H + λI)⁻¹g. If it is too long with λ = 0, the solver searches for the λ at which
+‖s‖ = Δ. It stops at a relative error of `tol`, by default the square root of the dtype's epsilon,
+or after trying `maxiter` values.
 
     >>> import jax.numpy as jnp
     >>> from jaxtrs import subproblem
