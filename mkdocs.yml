@@ -39,12 +39,13 @@ validation:
 
 nav:
   - Getting started: index.md
-  - choosing.md
+  - Which tool?: choosing.md
+  - options.md
   - How do I…:
-      - choose a model and its memory?: how-to/models.md
+      - speed up a slow run?: how-to/models.md
       - precondition a problem?: how-to/preconditioning.md
       - fit a model to data?: how-to/least-squares.md
-      - keep to bounds?: how-to/bounds.md
+      - set bounds?: how-to/bounds.md
       - add constraints?: how-to/constraints.md
       - differentiate the solution?: how-to/derivatives.md
       - fit an ODE with diffrax?: how-to/diffrax.md
