@@ -15,7 +15,6 @@ plugins:
             filters: ["!^_", "!^tree_(un)?flatten$"]
             heading_level: 3
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true
@@ -29,6 +28,8 @@ markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
+
+extra_css: [extra.css]
 
 extra_javascript:
   - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js

@@ -6,7 +6,8 @@ import enum
 class Status(enum.IntEnum):
     """The ways in which a run can end, as found in `Result.status`.
 
-    Only `CONVERGED` counts as a success. Each member has a `message` that explains it.
+    Only `CONVERGED` counts as a success. Each member has a `message` that explains it, and
+    docs/statuses.md lists them all.
     """
 
     CONVERGED = 0

@@ -26,7 +26,7 @@ ROWS_LIMIT, ENTRIES_LIMIT = 2_000, 100_000_000
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Constraint:
-    """The condition `lower ≤ fun(x, *args) ≤ upper`, which must hold for each entry.
+    """`Constraint(fun, lower, upper)` requires `lower ≤ fun(x, *args) ≤ upper` for each entry.
 
     For an equality, give the same value as `lower` and `upper`.
 
@@ -36,7 +36,7 @@ class Constraint:
         lower: a scalar, or a pytree or pytree prefix like that output. None or -inf means no limit.
         upper: the upper limit, in the same form. At least one of the two must be given.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtrs
         >>> disc = jaxtrs.Constraint(lambda x: x @ x, upper=2.0)
         >>> result = jaxtrs.minimize(jnp.sum, jnp.zeros(2), constraints=disc)

@@ -83,7 +83,7 @@ def least_squares(
         history: as in `minimize`.
         state: `result.state` of an earlier call, to resume that run instead of starting at `x0`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtrs
         >>> t, y = jnp.arange(5.0), jnp.array([2.02, 1.19, 0.75, 0.44, 0.27])
         >>> fit = jaxtrs.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, jnp.ones(2))

@@ -98,7 +98,7 @@ def minimize(
             traced, and may be at most ten million.
         state: `result.state` of an earlier call, to resume that run instead of starting at `x0`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtrs
         >>> result = jaxtrs.minimize(jaxtrs.problems.rosenbrock, jnp.zeros(3))
         >>> print(result.success, result.x.round(3))

@@ -30,7 +30,7 @@ def plot_history(result: Result) -> "Figure":
     Returns:
         A Matplotlib figure with four panels, to show, save or alter.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtrs
         >>> result = jaxtrs.minimize(jaxtrs.problems.rosenbrock, jnp.zeros(3), history=True)
         >>> jaxtrs.plot_history(result).savefig("history.png")

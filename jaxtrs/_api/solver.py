@@ -44,7 +44,7 @@ class Solver:
     The arguments mean what they do for `minimize`, except that by default there is no limit on
     the number of steps.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxtrs
         >>> evaluate = jax.value_and_grad(lambda x: jnp.sum((x - 3) ** 2))
         >>> solver, x = jaxtrs.Solver(), jnp.zeros(2)

@@ -75,7 +75,7 @@ def trust_lbfgs(
         radius: the first trust radius, as in `jaxtrs.minimize`.
         noise: a bound on the error in the objective's values.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtrs, optax
         >>> def f(x):
         ...     return jnp.sum((x - 3) ** 2)

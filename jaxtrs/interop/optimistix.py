@@ -52,7 +52,7 @@ class TrustLBFGS(optx.AbstractMinimiser):
         history_length: how many recent steps L-BFGS remembers.
         hessian: how the Hessian is estimated, as in `jaxtrs.minimize`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxtrs, optimistix
         >>> solver = jaxtrs.interop.optimistix.TrustLBFGS(rtol=1e-5, atol=1e-5)
         >>> solution = optimistix.minimise(lambda y, a: jnp.cosh(y - a), solver, 0.0, args=3.0)

@@ -102,7 +102,7 @@ def trust_lbfgs(
             99 after `StopIteration` and 2 for any other ending, which `message` explains. With
             constraints it also has `multipliers`, as SLSQP gives them, and the violation `maxcv`.
 
-    Example:
+    Examples:
         >>> from scipy.optimize import minimize, rosen, rosen_der
         >>> from jaxtrs.interop.scipy import trust_lbfgs
         >>> result = minimize(rosen, [-1.2, 1], jac=rosen_der, method=trust_lbfgs)
