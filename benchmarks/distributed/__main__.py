@@ -4,7 +4,7 @@ import argparse
 import json
 import math
 
-from benchmarks.distributed import accuracy, asynchrony, classic, minima, timing
+from benchmarks.distributed import accuracy, asynchrony, classic, minima, modes, timing
 from benchmarks.distributed.saved import RESULTS, Saved
 
 # The long parts, which save each run as it ends, with the number of seeds that each takes.
@@ -15,6 +15,7 @@ TABLES = {
 }
 MEASURES = {
     "posterior": accuracy.posterior,
+    "modes": modes.compare,
     "fronts": accuracy.fronts,
     "overhead": timing.overhead,
     "workers": timing.workers,

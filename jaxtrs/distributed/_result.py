@@ -160,16 +160,21 @@ class Posterior(Search):
     """The result of `rml`. Row i of each array belongs to thread i.
 
     Attributes:
-        samples: The posterior samples.
+        samples: The posterior samples. With a prior from `pca` they are `Fields`, as are
+            `threads[i].x` and `simulations.x`.
         outputs: The simulator's output for each.
         values: The objective of each, against its own draws of the prior mean and the data.
         converged: Whether its thread converged. The other rows are not posterior samples.
+        misfits: (y − data)ᵀ data_cov⁻¹ (y − data) for each, against the data as observed. Expect
+            about the number m of measured data, give or take √(2m). A far larger one marks a poor
+            local minimum, or a model that cannot explain the data. None in results of 0.1.0.
     """
 
     samples: np.ndarray = field(repr=False)
     outputs: np.ndarray = field(repr=False)
     values: np.ndarray = field(repr=False)
     converged: np.ndarray = field(repr=False)
+    misfits: np.ndarray | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

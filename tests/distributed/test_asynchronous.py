@@ -1,6 +1,5 @@
 """Threads that go on without waiting for the others."""
 
-import heapq
 import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxtrs import distributed
-from jaxtrs.distributed._running import dispatcher, worker
-from tests.distributed.executors import Inline
+from jaxtrs.distributed._running import dispatcher
+from tests.distributed.executors import Cluster, Inline
 
 BOX = {"lower": [-2, -2], "upper": 2}
 BOTH = (lambda x, y: y[0] ** 2, lambda x, y: (y[0] - 1) ** 2 + y[1] ** 2)
@@ -25,36 +24,6 @@ ENTRY_POINTS = {
 
 def wells(x):
     return x**2 - 1
-
-
-class Cluster:
-    """A runner whose workers take 1 to 10 units of a simulated clock."""
-
-    broken = None
-
-    def __init__(self, simulate, workers, seed):
-        self._simulate, self._rng = simulate, np.random.default_rng(seed)
-        self._free, self._ends, self._order = [0.0] * workers, [], itertools.count()
-        self.now, self.submitted = 0.0, 0
-
-    @property
-    def busy(self):
-        return bool(self._ends)
-
-    def submit(self, job):
-        end = max(self.now, self._free[0]) + 10 ** self._rng.random()
-        heapq.heapreplace(self._free, end)
-        heapq.heappush(self._ends, (end, next(self._order), job))
-        self.submitted += 1
-
-    def collect(self, wait):
-        if not wait:
-            return []
-        self.now, _, job = heapq.heappop(self._ends)
-        return [(job, worker.attempt(self._simulate, job.x))]
-
-    def close(self):
-        pass
 
 
 @pytest.fixture

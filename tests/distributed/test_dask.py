@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -221,3 +222,30 @@ def test_a_client_that_closes_ends_the_search_with_what_it_has(bare, background,
     client.close()
     result = search.result(120)
     assert not result.success and result.nsim == 1 and result.threads[0].status == "executor"
+
+
+def test_a_basis_goes_once_to_each_worker_even_to_one_that_joins_later(bare, monkeypatch):
+    client, add_worker = bare
+    prior = distributed.pca(np.random.default_rng(0).normal(size=(6, 10_000)), 3)
+    sizes, submit = [], client.submit
+
+    def measured_submit(task, *arguments, **options):
+        if not sizes:
+            add_worker()
+        sizes.append(len(pickle.dumps(arguments)))
+        return submit(task, *arguments, **options)
+
+    monkeypatch.setattr(client, "submit", measured_submit)
+    result = distributed.rml(
+        lambda field: field[-2:],
+        prior.mean,
+        prior.covariance,
+        [0, 1],
+        1,
+        samples=2,
+        executor=client,
+    )
+    assert result.success and max(sizes) < 1000
+    assert_allclose(result.outputs, result.samples[:, -2:])
+    (plugins,) = client.run(lambda dask_worker: list(dask_worker.plugins)).values()
+    assert not any(name.startswith("jaxtrs") for name in plugins)

@@ -197,6 +197,7 @@ def test_results_pickled_by_version_0_1_0_open():
     assert {thread.status for thread in result.threads} == {"converged", "merged"}
     assert all(thread.message for thread in result.threads)
     assert isinstance(posterior, distributed.Posterior) and posterior.samples.shape == (3, 2)
+    assert posterior.misfits is None and "nsim" in repr(posterior)
     assert isinstance(front, distributed.Front) and front.values.shape == (3, 2)
 
 

@@ -1,1 +1,1 @@
-"""The four entry points: they check their arguments, run an engine, and build the result."""
+"""The entry points: they check their arguments, run an engine, and build the result."""

@@ -1,32 +1,41 @@
 """Posterior samples by randomized maximum likelihood."""
 
+import dataclasses
 from functools import partial
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrs.distributed._problem import checks
 from jaxtrs.distributed._problem.box import Box
+from jaxtrs.distributed._problem.fields import Fields, LowRankCovariance
 from jaxtrs.distributed._problem.gaussian import Covariance
 from jaxtrs.distributed._problem.objectives import Misfit
 from jaxtrs.distributed._problem.options import Options, Shared, show_shared
 from jaxtrs.distributed._problem.space import Space
 from jaxtrs.distributed._result import Ending, Posterior
-from jaxtrs.distributed._running import Simulator
+from jaxtrs.distributed._running import OnField, Simulator
+from jaxtrs.distributed._search.arithmetic import arithmetic
+from jaxtrs.distributed._search.basins import Basins
 from jaxtrs.distributed._search.engine import Engine
+from jaxtrs.distributed._search.global_search import GlobalSearch
+from jaxtrs.distributed._search.scouts import scout_starts
+from jaxtrs.distributed._store import Fingerprint
 from jaxtrs.distributed._surrogate.hessians import GaussNewton
+from jaxtrs.distributed._surrogate.kernels import check_choice
 
 
 @show_shared
 def rml(
     simulate: Simulator,
     prior_mean: ArrayLike,
-    prior_cov: ArrayLike,
+    prior_cov: ArrayLike | LowRankCovariance,
     data: ArrayLike,
     data_cov: ArrayLike,
     *,
     samples: int = 100,
+    search: str = "local",
     radius: float = 0.5,
     xtol: float = 1e-3,
     **shared: Unpack[Shared],
@@ -43,10 +52,14 @@ def rml(
     Args:
         simulate: Maps x to y, a vector like `data`.
         prior_mean: A vector.
-        prior_cov: A covariance matrix, or a vector of variances, or one variance for all.
+        prior_cov: A covariance matrix, or a vector of variances, or one variance for all. Or the
+            `covariance` of a prior from `pca`: the search then works in its components, while
+            the simulator and the result have whole fields.
         data: The observations.
         data_cov: The covariance of their noise, in the same forms.
         samples: How many to draw.
+        search: With "local", a sample stays in the basin in which it starts. With "global", it
+            moves to any basin that a thread has found and in which its own objective is lower.
         radius: The first trust radius, in standard deviations of the prior.
         xtol: The last one.
 
@@ -60,31 +73,106 @@ def rml(
         array([3., 3., 3., 3., 3.])
     """
     options = Options.of("rml", radius, xtol, shared)
+    check_choice("`search`", search, ("local", "global"))
     mean, observed = checks.vector("prior_mean", prior_mean), checks.vector("data", data)
+    noise = Covariance("data_cov", data_cov, len(observed))
+    sample = partial(_sample, observed, noise, samples, search, options)
+    if not isinstance(prior_cov, LowRankCovariance):
+        return sample(simulate, mean, prior_cov)
+    checks.function("simulate", simulate)
+    factor = _checked_factor(prior_cov, len(mean), options)
+    on_field, basis = OnField(simulate, mean, factor), Fingerprint.of(mean, factor)
+    return _with_fields(sample(on_field, np.zeros(len(factor)), 1.0, basis), mean, factor)
+
+
+def _sample(
+    data: np.ndarray,
+    noise: Covariance,
+    samples: int,
+    search: str,
+    options: Options,
+    simulate: Simulator,
+    mean: np.ndarray,
+    prior_cov: ArrayLike,
+    basis: Fingerprint | None = None,
+) -> Posterior:
     box = Box(len(mean), options)
     samples = checks.threads("samples", samples, len(mean))
     prior = Covariance("prior_cov", prior_cov, len(mean))
-    noise = Covariance("data_cov", data_cov, len(observed))
     # One stream each, so that asking for more samples leaves the first ones' draws as they were.
     prior_rng, noise_rng = (np.random.default_rng([options.seed, stream]) for stream in (1, 2))
     means = mean + prior.draw(prior_rng, samples)
-    targets = observed + noise.draw(noise_rng, samples)
+    targets = data + noise.draw(noise_rng, samples)
     objectives = [Misfit(m, prior, d, noise) for m, d in zip(means, targets, strict=True)]
+    starts = box.nearest(means)
 
     space, precision = _whitened(box, mean, prior)
     make_hessian = partial(GaussNewton, noise.whiten, precision)
-    with Engine(simulate, space, options, make_hessian, observed.shape) as engine:
-        engine.start(box.nearest(means), objectives)
-        engine.run()
-        threads = engine.outcomes()
-        converged = np.array([thread.status is Ending.CONVERGED for thread in threads])
-        return Posterior(
-            **engine.report(success=bool(converged.all())),
-            samples=np.array([thread.x for thread in threads]),
-            outputs=np.array([thread.y for thread in threads]),
-            values=np.array([thread.fun for thread in threads]),
-            converged=converged,
+    with Engine(simulate, space, options, make_hessian, data.shape, basis=basis) as engine:
+        threads = engine.start(starts, objectives)
+        if search == "global":
+            with arithmetic():
+                places = scout_starts(box, mean, prior, starts, engine.rng())
+                basins = Basins(engine.training, prior, noise, means, targets)
+            scouts = engine.start(places, [Misfit(mean, prior, data, noise)] * len(places))
+            GlobalSearch(engine, basins, threads, scouts).run()
+        else:
+            engine.run()
+        return _posterior(engine, data, noise)
+
+
+def _posterior(engine: Engine, data: np.ndarray, noise: Covariance) -> Posterior:
+    threads = engine.outcomes()
+    converged = np.array([thread.status is Ending.CONVERGED for thread in threads])
+    outputs = np.array([thread.y for thread in threads])
+    misfits = np.sum(noise.whiten((outputs - data).T) ** 2, axis=0)
+    report = engine.report(success=bool(converged.all()))
+    if converged.any():
+        report["message"] += (
+            f"\nThe samples' misfits have a median of {np.median(misfits[converged]):.3g} "
+            f"and reach {misfits[converged].max():.3g}. Expect about one for each measured datum."
         )
+    return Posterior(
+        **report,
+        samples=np.array([thread.x for thread in threads]),
+        outputs=outputs,
+        values=np.array([thread.fun for thread in threads]),
+        converged=converged,
+        misfits=misfits,
+    )
+
+
+def _checked_factor(covariance: LowRankCovariance, cells: int, options: Options) -> np.ndarray:
+    factor = np.asarray(covariance.factor, np.float64)
+    if factor.ndim != 2 or not np.isfinite(factor).all():
+        raise ValueError("The factor of `prior_cov` must be a matrix of finite numbers.")
+    if factor.shape[1] != cells:
+        raise ValueError(f"`prior_mean` has {cells} cells, but `prior_cov` has {factor.shape[1]}.")
+    if len(factor) > checks.MAX_VARIABLES:
+        raise ValueError(
+            f"`prior_cov` has {len(factor)} components, and the limit is {checks.MAX_VARIABLES}. "
+            "Ask `pca` for fewer."
+        )
+    for name in ("lower", "upper", "integers"):
+        if getattr(options, name) is not None:
+            raise ValueError(
+                f"`{name}` cannot be used with a prior from `pca`, whose components move all cells "
+                "together. Transform the field in the simulator instead, for example by exp."
+            )
+    return factor
+
+
+def _with_fields(posterior: Posterior, mean: np.ndarray, factor: np.ndarray) -> Posterior:
+    """The result of a search in the coefficients, with fields in their place."""
+
+    def expand(result: Any, name: str) -> Any:
+        return dataclasses.replace(result, **{name: Fields(getattr(result, name), mean, factor)})
+
+    return dataclasses.replace(
+        expand(posterior, "samples"),
+        threads=tuple(expand(thread, "x") for thread in posterior.threads),
+        simulations=expand(posterior.simulations, "x"),
+    )
 
 
 def _whitened(box: Box, mean: np.ndarray, prior: Covariance) -> tuple[Space, np.ndarray | int]:

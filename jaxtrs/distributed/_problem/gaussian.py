@@ -34,7 +34,10 @@ class Covariance:
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Rows from the normal distribution with mean zero."""
-        white = rng.standard_normal((count, len(self.factor)))
+        return self.colour(rng.standard_normal((count, len(self.factor))))
+
+    def colour(self, white: np.ndarray) -> np.ndarray:
+        """Lv, for each row v."""
         return white @ self.factor.T if self.factor.ndim == 2 else white * self.factor
 
     def whiten(self, v: np.ndarray) -> np.ndarray:

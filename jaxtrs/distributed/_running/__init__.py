@@ -2,6 +2,6 @@
 
 from jaxtrs.distributed._running.dispatcher import Dispatcher
 from jaxtrs.distributed._running.runner import Lost
-from jaxtrs.distributed._running.worker import Outcome, Simulator
+from jaxtrs.distributed._running.worker import OnField, Outcome, Simulator
 
-__all__ = ["Dispatcher", "Lost", "Outcome", "Simulator"]
+__all__ = ["Dispatcher", "Lost", "OnField", "Outcome", "Simulator"]

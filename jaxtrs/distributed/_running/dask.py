@@ -21,7 +21,7 @@ import numpy as np
 from jaxtrs.distributed._running import worker
 from jaxtrs.distributed._running.futures import FuturesRunner
 from jaxtrs.distributed._running.runner import Finished, Job, Lost
-from jaxtrs.distributed._running.worker import Outcome, Simulator
+from jaxtrs.distributed._running.worker import OnField, Outcome, Simulator
 from jaxtrs.distributed._surrogate.kernels import require
 
 _log = logging.getLogger("jaxtrs.distributed")
@@ -48,6 +48,7 @@ class DaskRunner(FuturesRunner):
         self._topic = f"jaxtrs-timeouts-{uuid.uuid4().hex}"
         self._task = _by_value(timeout, self._topic)
         self._subscribed = False
+        self._plugin: str | None = None  # the name of the one that holds the simulator
         self._tickets: dict[Job, int] = {}  # by which the workers name the jobs
         self._late: dict[int, _Late] = {}  # by ticket
         self._dead: set[str] = set()  # the dead workers for which Dask has failed a task
@@ -74,6 +75,8 @@ class DaskRunner(FuturesRunner):
             super().close()
             if self._subscribed:
                 self._client.unsubscribe_topic(self._topic)
+            if self._plugin is not None:
+                self._client.unregister_worker_plugin(self._plugin)
 
     def _start(self, job: Job) -> None:
         if not self._connected():
@@ -81,11 +84,14 @@ class DaskRunner(FuturesRunner):
         if self._timeout is not None and not self._subscribed:
             self._client.subscribe_topic(self._topic, self._hear)
             self._subscribed = True
+        if isinstance(self._simulate, OnField) and self._plugin is None:
+            self._plugin = _install(self._client, self._simulate)
+        simulate = self._plugin or self._simulate
         ticket = self._tickets.setdefault(job, len(self._tickets))
         # A suspect goes first, so that it does not wait behind a task that kills the worker.
         annotate = require("dask", "dask").annotate
         with annotate(priority=1) if job.suspect else contextlib.nullcontext():
-            task = self._client.submit(self._task, ticket, self._simulate, job.x, **self._options)
+            task = self._client.submit(self._task, ticket, simulate, job.x, **self._options)
         self._follow(job, self._fetch(task))
 
     def _fetch(self, task: Any) -> Future[Outcome]:
@@ -174,12 +180,21 @@ class DaskRunner(FuturesRunner):
             _log.warning("Dask did not finish restarting %s: %r", addresses, error)
 
 
+def _install(client: Any, simulate: Simulator) -> str:
+    """Send the simulator once to each worker, also to those that join later. Returns its name."""
+    # Made here, so that it is sent by value.
+    holder = type("Holder", (require("distributed", "dask").WorkerPlugin,), {})()
+    holder.simulate, name = simulate, f"jaxtrs-simulator-{uuid.uuid4().hex}"
+    client.register_plugin(holder, name=name)
+    return name
+
+
 def _by_value(timeout: float | None, topic: str) -> Callable[..., Outcome]:
     """Dask sends a closure by value, so that the cluster need not have or import JAX."""
     require("cloudpickle", "dask").register_pickle_by_value(worker)
     attempt = worker.attempt_on_dask
 
-    def simulation(ticket: int, simulate: Simulator, x: np.ndarray) -> Outcome:
+    def simulation(ticket: int, simulate: Simulator | str, x: np.ndarray) -> Outcome:
         return attempt(timeout, topic, ticket, simulate, x)
 
     return simulation

@@ -1,31 +1,62 @@
 """Simulations on the user's own `concurrent.futures.Executor`."""
 
 import sys
+from collections import deque
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from functools import partial
 
 from jaxtrs.distributed._running.clock import Clock
 from jaxtrs.distributed._running.futures import FuturesRunner
 from jaxtrs.distributed._running.pool import LocalPool
-from jaxtrs.distributed._running.runner import Job
-from jaxtrs.distributed._running.worker import Outcome, Simulator, attempt, attempt_within
+from jaxtrs.distributed._running.runner import Finished, Job
+from jaxtrs.distributed._running.worker import OnField, Outcome, Simulator, attempt, attempt_within
+
+_FIELDS_PER_WORKER = 2  # that are with the executor at once, so that no worker waits for its next
+_ASSUMED_WORKERS = 128  # of an executor that does not tell
 
 
 class PoolRunner(FuturesRunner):
-    """Executors have no public way to tell their size and initializer, so both may be unknown."""
+    """Executors have no public way to tell their size and initializer, so both may be unknown.
+
+    Nor can they give something to each worker. So a basis stays here, and a job carries its own
+    field, which is made only when a worker will soon be free for it.
+    """
 
     def __init__(self, simulate: Simulator, executor: Executor, timeout: float | None) -> None:
         super().__init__(timeout)
         self._simulate, self._executor = simulate, executor
         self._clock = None if timeout is None else Clock(timeout)
         self._shut_down = False
+        self._waiting: deque[Job] = deque()
+
+    @property
+    def busy(self) -> bool:
+        return super().busy or bool(self._waiting and not self.broken)
 
     def submit(self, job: Job) -> None:
-        task = attempt
+        self._waiting.append(job)
+        self._dispatch()
+
+    def collect(self, wait: bool) -> Finished:
+        if wait:
+            self._dispatch()
+        return super().collect(wait)
+
+    def _dispatch(self) -> None:
+        most = _FIELDS_PER_WORKER * (self._capacity() or _ASSUMED_WORKERS)
+        while self._waiting and not self.broken:
+            if isinstance(self._simulate, OnField) and len(self._jobs) >= most:
+                break
+            self._start(self._waiting.popleft())
+
+    def _start(self, job: Job) -> None:
+        task, simulate, x = attempt, self._simulate, job.x
+        if isinstance(simulate, OnField):
+            x, simulate = simulate.field(x), simulate.simulate
         if self._clock is not None and self._timeout is not None:
             task = partial(attempt_within, self._timeout, self._clock.watch(job))
         try:
-            self._follow(job, self._executor.submit(task, self._simulate, job.x))
+            self._follow(job, self._executor.submit(task, simulate, x))
         except RuntimeError as error:
             self.broken = f"{type(error).__name__}: {error}"
             self._shut_down = not isinstance(error, BrokenExecutor)

@@ -13,7 +13,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,6 +21,22 @@ Simulator = Callable[[np.ndarray], Any]
 Outcome = np.ndarray | str  # the output, or why there is none
 
 _LONGEST_ALARM = 1e8  # seconds; some systems refuse more
+
+
+class OnField:
+    """A simulator of fields, as one of their coefficients.
+
+    The basis is large, so a runner sends it once to each worker, or not at all.
+    """
+
+    def __init__(self, simulate: Simulator, mean: np.ndarray, factor: np.ndarray) -> None:
+        self.simulate, self._mean, self._factor = simulate, mean, factor
+
+    def field(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._mean + coefficients @ self._factor
+
+    def __call__(self, coefficients: np.ndarray) -> Any:
+        return self.simulate(self.field(coefficients))
 
 
 def attempt(simulate: Simulator, x: np.ndarray) -> Outcome:
@@ -85,19 +101,24 @@ def _write_mark(path: str) -> None:
 
 
 def attempt_on_dask(
-    timeout: float | None, topic: str, ticket: int, simulate: Simulator, x: np.ndarray
+    timeout: float | None, topic: str, ticket: int, simulate: Simulator | str, x: np.ndarray
 ) -> Outcome:
-    """A timer reports a timeout from here, so time in a queue or on a dead worker is left out."""
+    """A timer reports a timeout from here, so time in a queue or on a dead worker is left out.
+
+    `simulate` may be the name of the worker's plugin that holds the simulator.
+    """
     import distributed
 
     host = distributed.get_worker()
+    if isinstance(simulate, str):
+        simulate = vars(host.plugins[simulate])["simulate"]
     report = (ticket, host.address, host.nanny is not None)
     timer = threading.Timer(min(timeout or 0, _LONGEST_ALARM), host.log_event, (topic, report))
     timer.daemon = True
     if timeout is not None:
         timer.start()
     try:
-        outcome = attempt(simulate, x)
+        outcome = attempt(cast(Simulator, simulate), x)
     finally:
         timer.cancel()
     if isinstance(outcome, str) and host.status.name.startswith("clos"):
