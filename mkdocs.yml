@@ -62,6 +62,7 @@ nav:
       - choose a precision?: how-to/float32.md
       - use a GPU or several devices?: how-to/devices.md
       - optimize a simulator?: distributed.md
+      - constrain simulated outputs?: distributed-constraints.md
       - run simulations on many workers?: distributed-running.md
       - save and resume simulations?: distributed-store.md
   - Coming from:

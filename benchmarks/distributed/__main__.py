@@ -4,12 +4,13 @@ import argparse
 import json
 import math
 
-from benchmarks.distributed import accuracy, asynchrony, classic, minima, modes, timing
+from benchmarks.distributed import accuracy, asynchrony, classic, constrained, minima, modes, timing
 from benchmarks.distributed.saved import RESULTS, Saved
 
 # The long parts, which save each run as it ends, with the number of seeds that each takes.
 TABLES = {
     "minima": (minima.table, 4),
+    "constraints": (constrained.table, 4),
     "classic": (classic.table, 3),
     "asynchrony": (asynchrony.table, 3),
 }

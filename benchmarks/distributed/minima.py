@@ -14,7 +14,7 @@ from jaxtrs import distributed
 
 # As fractions of the box's width. The first is jaxtrs's own; the last is ten times its default,
 # which saves the peers simulations and still places their minima well enough to be counted.
-_FIRST_RADIUS, _LAST_RADIUS = 0.1, 1e-5
+FIRST_RADIUS, LAST_RADIUS = 0.1, 1e-5
 # Each peer, with the methods that see what it sees.
 _CONTESTS = {
     "dfols": ("gauss-newton", "gauss-newton/no restarts"),
@@ -97,8 +97,8 @@ def _dfols(problem: Problem, start: np.ndarray, width: float) -> _Run:
         problem.simulate,
         start,
         bounds=(np.full(problem.n, float(problem.lower)), np.full(problem.n, float(problem.upper))),
-        rhobeg=_FIRST_RADIUS * width,
-        rhoend=_LAST_RADIUS * width,
+        rhobeg=FIRST_RADIUS * width,
+        rhoend=LAST_RADIUS * width,
         do_logging=False,
     )
     return _Run(result.x, result.nf, problem.n + 1)
@@ -111,8 +111,8 @@ def _cobyqa(problem: Problem, start: np.ndarray, width: float) -> _Run:
         method="COBYQA",
         bounds=[(problem.lower, problem.upper)] * problem.n,
         options={
-            "initial_tr_radius": _FIRST_RADIUS * width,
-            "final_tr_radius": _LAST_RADIUS * width,
+            "initial_tr_radius": FIRST_RADIUS * width,
+            "final_tr_radius": LAST_RADIUS * width,
         },
     )
     return _Run(result.x, result.nfev, 2 * problem.n + 1)

@@ -96,7 +96,7 @@ def trace_constraints(
 
     def outputs(data: tuple[Layout, Split, Split], leaves: list[Array]) -> tuple[Any, ...]:
         x, args = data[0].fill(leaves), data[1].merge()
-        return tuple(_checked(i, one.fun(x, *args)) for i, one in enumerate(constraints))
+        return tuple(checked_output(i, one.fun(x, *args)) for i, one in enumerate(constraints))
 
     def original(data: tuple[Layout, Split, Split], leaves: list[Array]) -> tuple[Array, ...]:
         return _flatten(outputs(data, leaves), data[2].merge(), layout.dtype)
@@ -131,7 +131,7 @@ class _Kind:
         return cls(leaf.shape, float(jnp.finfo(leaf.dtype).eps) if is_float else 0.0)
 
 
-def _checked(index: int, output: Any) -> Any:
+def checked_output(index: int, output: Any) -> Any:
     if (isinstance(output, list | tuple) and not output) or output is None:
         raise TypeError(f"Constraint {index} must return real numbers, but returned {output!r}.")
     for leaf in jax.tree.leaves(output):

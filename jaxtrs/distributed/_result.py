@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Ending(enum.StrEnum):
     BUDGET = enum.auto()
     EXECUTOR = enum.auto()
     FLAT = enum.auto()
+    INFEASIBLE = enum.auto()
+    KINK = enum.auto()
 
     @property
     def message(self) -> str:
@@ -39,6 +41,14 @@ _MESSAGES = {
     Ending.STALLED: "It took very many steps without converging; is the objective smooth?",
     Ending.BUDGET: "max_simulations was reached; raise it, and with a store the search resumes.",
     Ending.EXECUTOR: "The executor stopped working; with a store, the same call resumes.",
+    Ending.INFEASIBLE: (
+        "It ended outside the constraints, where no short step comes nearer to them; check that "
+        "they can be met, or try other starts."
+    ),
+    Ending.KINK: (
+        "An active constraint has a kink here, as max, min and abs make; give the smooth pieces "
+        "instead, such as the whole vector in place of its largest entry."
+    ),
     Ending.FLAT: "The objective is flat around its start; try other starts, or a larger scale.",
 }
 
@@ -95,8 +105,9 @@ class ThreadResult:
         y: The simulator's output there.
         fun: Its objective there. Both are NaN if no simulation of the thread succeeded.
         status: "converged", "merged", "blocked", "no_start", "no_gradient", "diverged",
-            "stalled", "flat", "budget" or "executor".
+            "stalled", "flat", "infeasible", "kink", "budget" or "executor".
         merged_into: The index of the thread that it met, or None.
+        violation: The most by which `x` violates a constraint; 0 without constraints.
     """
 
     x: np.ndarray
@@ -104,6 +115,7 @@ class ThreadResult:
     fun: float
     status: Ending
     merged_into: int | None
+    violation: float = 0.0
 
     @property
     def message(self) -> str:
@@ -141,11 +153,14 @@ class Result(Search):
     """The result of `minimize` and `least_squares`.
 
     Attributes:
-        x: The best point of any thread.
+        x: The best point of any thread: a feasible one, if any was found.
         y: The simulator's output there.
         fun: The objective there.
         minima: The distinct points at which threads converged, one a row, best first.
         values: The objective at each.
+        violation: The most by which `x` violates a constraint, in that constraint's units.
+        multipliers: An entry for each constraint, shaped like its output: the derivative of `fun`
+            by the side that is active. They are estimates, and NaN unless the thread converged.
     """
 
     x: np.ndarray
@@ -153,6 +168,8 @@ class Result(Search):
     fun: float
     minima: np.ndarray
     values: np.ndarray
+    violation: float = 0.0
+    multipliers: tuple[Any, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +199,7 @@ class Front(Search):
     """The result of `pareto`.
 
     Attributes:
-        points: The threads' points that no other dominates, by rising first objective.
+        points: The threads' feasible points that no other dominates, by rising first objective.
         outputs: The simulator's output at each.
         values: The two objectives at each.
     """

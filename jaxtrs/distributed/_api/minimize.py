@@ -1,12 +1,13 @@
 """Several local minima: `minimize` and `least_squares`."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrs.distributed._problem import checks
 from jaxtrs.distributed._problem.box import read_starts
+from jaxtrs.distributed._problem.constraints import Constraints, Rows
 from jaxtrs.distributed._problem.objectives import (
     Differentiated,
     Function,
@@ -18,6 +19,7 @@ from jaxtrs.distributed._problem.options import Options, Shared, show_shared
 from jaxtrs.distributed._problem.space import Space
 from jaxtrs.distributed._result import Ending, Result
 from jaxtrs.distributed._running import Simulator
+from jaxtrs.distributed._search.constrained import ConstrainedRegion
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.restarts import Restarts
 from jaxtrs.distributed._search.scaling import settle_scale
@@ -30,6 +32,7 @@ def minimize(
     starts: ArrayLike,
     *,
     objective: Function | None = None,
+    constraints: Constraints = (),
     scale: ArrayLike | None = None,
     restarts: int | None = None,
     hessian: str = "lbfgs",
@@ -49,12 +52,15 @@ def minimize(
         starts: One point, or one row a thread, or a count of threads to spread over the bounds.
             A start outside the bounds is moved to the nearest point inside.
         objective: F(x, y), written in JAX. By default y itself.
+        constraints: A `jaxtrs.Constraint`, or a sequence of them, whose function c(x, y) is written
+            in JAX. The starts need not meet them, and every minimum that is reported does.
         scale: The size of each variable. By default the width of its bounds; without them, or if
             they are far wider than the starts, its size among the starts. A few simulations check
             a size that may only stand for zero.
         restarts: If the starts lead to several minima, so many more threads then look for others,
             within the box that the starts span. By default half as many as there are starts.
-        hessian: "lbfgs", or the dense "bfgs" or "sr1".
+        hessian: "lbfgs", or the dense "bfgs" or "sr1". With constraints, the fitted curvature of
+            the outputs takes its place.
         memory: How many pairs "lbfgs" keeps.
         radius: The first trust radius, as a fraction of `scale`.
         xtol: The last one.
@@ -94,9 +100,8 @@ def minimize(
     space = Space.around(box, points, scale)
     F = Output() if objective is None else Differentiated("objective", objective)
     make_hessian = quasi_newton(hessian, memory, space.size)
-    with Engine(
-        simulate, space, options, make_hessian, () if objective is None else None
-    ) as engine:
+    shape, rows = () if objective is None else None, Rows.of(constraints)
+    with Engine(simulate, space, options, make_hessian, shape, rows=rows) as engine:
         return _find_minima(engine, points, restarts, F)
 
 
@@ -105,6 +110,7 @@ def least_squares(
     residuals: Simulator,
     starts: ArrayLike,
     *,
+    constraints: Constraints = (),
     scale: ArrayLike | None = None,
     restarts: int | None = None,
     radius: float = 0.1,
@@ -115,6 +121,7 @@ def least_squares(
 
     `residuals` is the simulator, and returns the vector r. Seeing each residual, this needs far
     fewer simulations than `minimize` on their sum. The other arguments are those of `minimize`.
+    A constraint's function gets x and r.
 
     Example:
         >>> from jaxtrs import distributed
@@ -125,7 +132,8 @@ def least_squares(
     options = Options.of("least_squares", radius, xtol, shared)
     box, points = read_starts(starts, options)
     restarts = _restart_count(restarts, points)
-    with Engine(residuals, Space.around(box, points, scale), options, GaussNewton) as engine:
+    space = Space.around(box, points, scale)
+    with Engine(residuals, space, options, GaussNewton, rows=Rows.of(constraints)) as engine:
         return _find_minima(engine, points, restarts, SumOfSquares())
 
 
@@ -140,9 +148,14 @@ def _find_minima(engine: Engine, starts: np.ndarray, restarts: int, objective: O
     first = engine.start(starts, [objective] * len(starts))
     engine.run(Restarts(engine, first, objective, restarts).recruit)
 
-    threads = [t for t in engine.outcomes() if not np.isnan(t.fun) and t.merged_into is None]
-    threads.sort(key=lambda thread: (thread.fun, thread.status is not Ending.CONVERGED))
-    best, minima = threads[0], [t for t in threads if t.status is Ending.CONVERGED]
+    threads = [t for t in engine.threads if t.center is not None and t.merged_into is None]
+    threads.sort(key=lambda t: (t.region.standing, t.ending is not Ending.CONVERGED))
+    multipliers: tuple[Any, ...] = ()
+    if isinstance(region := threads[0].region, ConstrainedRegion):
+        multipliers = region.rows.spread(region.multipliers)
+    outcomes = dict(zip(engine.threads, engine.outcomes(), strict=True))
+    best = outcomes[threads[0]]
+    minima = [outcomes[t] for t in threads if t.ending is Ending.CONVERGED]
     return Result(
         **engine.report(success=best.status is Ending.CONVERGED),
         x=best.x,
@@ -150,4 +163,6 @@ def _find_minima(engine: Engine, starts: np.ndarray, restarts: int, objective: O
         fun=best.fun,
         minima=np.array([thread.x for thread in minima]).reshape(len(minima), len(best.x)),
         values=np.array([thread.fun for thread in minima]),
+        violation=best.violation,
+        multipliers=multipliers,
     )

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxtrs.distributed._problem import checks
 from jaxtrs.distributed._problem.box import read_starts
+from jaxtrs.distributed._problem.constraints import Constraints, Rows
 from jaxtrs.distributed._problem.objectives import Differentiated, Function
 from jaxtrs.distributed._problem.options import Options, Shared, show_shared
 from jaxtrs.distributed._problem.space import Space
@@ -24,6 +25,7 @@ def pareto(
     starts: ArrayLike,
     *,
     objectives: Sequence[Function],
+    constraints: Constraints = (),
     tradeoffs: int | None = None,
     scale: ArrayLike | None = None,
     hessian: str = "lbfgs",
@@ -61,7 +63,7 @@ def pareto(
     tradeoffs = max(len(points), 10) if tradeoffs is None else tradeoffs
     tradeoffs = checks.threads("tradeoffs", tradeoffs, len(box.lower), least=2)
     make_hessian = quasi_newton(hessian, memory, space.size)
-    with Engine(simulate, space, options, make_hessian) as engine:
+    with Engine(simulate, space, options, make_hessian, rows=Rows.of(constraints)) as engine:
         settle_scale(engine, points)
         search = FrontSearch(engine, pair)
         ends = search.find_ends(points)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrs.distributed._result import Ending
-from jaxtrs.distributed._search.region import Asking, Region, Trial
+from jaxtrs.distributed._search.region import AT_EDGE, Asking, Region, Trial
 from jaxtrs.distributed._search.walls import step_along_wall
 
 POOR, _GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction
@@ -14,7 +14,6 @@ _FASTEST_SHRINK = 0.1
 _SLOW, _SLOW_PER_VARIABLE = 60, 20  # steps, after which a descent may be crawling along a valley
 _SHORTEST_TRIAL = 0.1  # last radii
 _CLOSING = 1e4  # last radii: from a larger radius, a short step is more likely a fault of the fit
-_AT_EDGE = 0.9  # of the radius: a step this long was cut short by it
 _SPARE_SLIDES = 2  # beyond n, which is how many failures it takes to place a wall
 
 
@@ -36,8 +35,8 @@ def descend(region: Region) -> Asking[Ending | None]:
         if region.steps_left <= 0:
             return Ending.STALLED
         region.steps_left -= 1
+        trial = region.plan()
         radius = region.radius
-        trial = region.propose(*region.room(), radius)
         is_last = radius <= region.last_radius or trial.predicted < region.noise
         attempt = yield from _try(region, trial)
         if attempt.has_failed and not is_last:
@@ -52,7 +51,7 @@ def descend(region: Region) -> Asking[Ending | None]:
         if (is_last or not is_closing) and (yield from region.sample()):
             continue
         if is_last:
-            meets_wall = attempt.has_failed and attempt.length > _AT_EDGE * radius
+            meets_wall = attempt.has_failed and attempt.length > AT_EDGE * radius
             return Ending.BLOCKED if meets_wall or region.is_hemmed_in else Ending.CONVERGED
         was_tried = attempt.has_failed or attempt.usable
         region.resize(max(attempt.length / 2, _FASTEST_SHRINK * radius if was_tried else 0))

@@ -7,17 +7,20 @@ simulations before any thread goes on, or only the next.
 import contextlib
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from jaxtrs.distributed._problem import checks
+from jaxtrs.distributed._problem.constraints import Rows
 from jaxtrs.distributed._problem.objectives import Objective
 from jaxtrs.distributed._problem.options import Options
 from jaxtrs.distributed._problem.space import Space
 from jaxtrs.distributed._result import Ending, ThreadResult
 from jaxtrs.distributed._running import Dispatcher, Simulator
 from jaxtrs.distributed._search.arithmetic import arithmetic
+from jaxtrs.distributed._search.constrained import ConstrainedRegion
 from jaxtrs.distributed._search.ledger import Ledger
 from jaxtrs.distributed._search.merging import merge
 from jaxtrs.distributed._search.progress import Progress
@@ -34,6 +37,7 @@ class Engine:
     Args:
         shape: That of the simulator's output, if it is known.
         basis: Tells the store which fields the variables stand for, if they are coefficients.
+        rows: The constraints, which hold for all threads.
     """
 
     def __init__(
@@ -45,9 +49,11 @@ class Engine:
         shape: tuple[int, ...] | None = None,
         *,
         basis: Fingerprint | None = None,
+        rows: Rows | None = None,
     ) -> None:
         checks.function("simulate", simulate)
         self.options, self._make_hessian = options, make_hessian
+        self.rows = rows
         self._seeds = np.random.SeedSequence(options.seed)
         self.training = TrainingSet(space)
         self.threads: list[Thread] = []
@@ -97,9 +103,11 @@ class Engine:
         """A new thread from each start, with its objective. `run` runs them."""
         crowd = len(starts) + len(self._waiting)
         settings = Settings(self.options.radius, self.options.xtol, crowd, self._make_hessian)
+        make_region = Region if self.rows is None else partial(ConstrainedRegion, self.rows)
         threads = []
         for start, objective in zip(starts, objectives, strict=True):
-            threads.append(Thread(Region(self.training, objective, start, settings, self.rng())))
+            region = make_region(self.training, objective, start, settings, self.rng())
+            threads.append(Thread(region))
             self._rivals.setdefault(id(objective), []).append(threads[-1])
         self.threads += threads
         self._ready += threads
@@ -192,6 +200,6 @@ class Engine:
         if thread.center is None:
             x, y, value = thread.region.start, np.full(self._ledger.shape or (), np.nan), np.nan
         else:
-            (x, y), value = self.training.simulation(thread.center), thread.value
+            (x, y), value = self.training.simulation(thread.center), thread.region.fun
         met = None if thread.merged_into is None else index[thread.merged_into]
-        return ThreadResult(x.copy(), y.copy(), value, thread.ending, met)
+        return ThreadResult(x.copy(), y.copy(), value, thread.ending, met, thread.region.violation)

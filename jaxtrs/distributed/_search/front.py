@@ -13,6 +13,7 @@ import numpy as np
 from jaxtrs.distributed._problem.objectives import Objective
 from jaxtrs.distributed._result import Ending, Front
 from jaxtrs.distributed._search.arithmetic import arithmetic
+from jaxtrs.distributed._search.constrained import ConstrainedRegion
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.thread import Thread
 
@@ -80,14 +81,14 @@ class FrontSearch:
         threads = engine.start(starts, turns)
         engine.run()
         return [
-            min(threads[end::2], key=lambda t: (t.value, t.ending is not Ending.CONVERGED))
+            min(threads[end::2], key=lambda t: (t.region.standing, t.ending != Ending.CONVERGED))
             for end in (0, 1)
         ]
 
     def fill_in(self, ends: list[Thread], tradeoffs: int) -> list[Thread]:
         """The threads for the trade-offs between the ends."""
         engine, values = self._engine, self._values()
-        if any(end.center is None for end in ends):
+        if not all(map(_is_feasible, ends)):
             return []
         first, second = (values[end.center] for end in ends)
         if not (first[0] < second[0] and second[1] < first[1]):
@@ -99,24 +100,41 @@ class FrontSearch:
         engine.simulate([engine.training.space.to_x(u) for u in line])
         values = self._values()
         with arithmetic():
+            values = np.where(self._are_feasible(ends)[:, None], values, np.nan)
             starts = [engine.training.x[np.nanargmin(aim.of(values))] for aim in aims]
         threads = engine.start(starts, aims)
         engine.run()
         return threads
 
+    def _are_feasible(self, ends: list[Thread]) -> np.ndarray:
+        """For every simulation, whether it is as feasible as one of the ends had to be."""
+        usable = ~np.isnan(self._values()[:, 0])
+        regions = [end.region for end in ends if isinstance(end.region, ConstrainedRegion)]
+        for number in np.flatnonzero(usable).tolist() if regions else ():
+            usable[number] = any(region.is_feasible(number) for region in regions)
+        return usable
+
     def front(self, threads: list[Thread]) -> Front:
         values, training = self._values(), self._engine.training
-        centers = {thread.center for thread in threads if thread.center is not None}
+        centers = {t.center for t in threads if t.center is not None and _is_feasible(t)}
         kept: list[int] = []
         for number in sorted(centers, key=lambda number: (*values[number], number)):
             if not kept or values[number, 1] < values[kept[-1], 1]:
                 kept.append(number)
+        report = self._engine.report(success=all(t.ending is Ending.CONVERGED for t in threads))
+        like = report["threads"][0]  # for the shapes, should no point be feasible
         return Front(
-            **self._engine.report(success=all(t.ending is Ending.CONVERGED for t in threads)),
-            points=np.array([training.x[number] for number in kept]),
-            outputs=np.array([training.y[number] for number in kept]),
+            **report,
+            points=np.array([training.x[number] for number in kept]).reshape(-1, len(like.x)),
+            outputs=np.array([training.y[number] for number in kept]).reshape(
+                len(kept), *like.y.shape
+            ),
             values=values[kept],
         )
+
+
+def _is_feasible(thread: Thread) -> bool:
+    return thread.center is not None and not thread.region.standing[0]
 
 
 def _both(pair: Sequence[Objective], x: np.ndarray, y: np.ndarray) -> np.ndarray:

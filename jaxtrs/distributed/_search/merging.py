@@ -5,7 +5,6 @@ import numpy as np
 from jaxtrs.distributed._result import Ending
 from jaxtrs.distributed._search.region import Region
 from jaxtrs.distributed._search.thread import Thread
-from jaxtrs.distributed._surrogate.step import reduction
 
 _REACH = 1.5  # radii, within which a thread's model is asked about another thread
 _AIM = 0.3  # a step that lands this near to a thread, as a share of the distance, aims at it
@@ -39,10 +38,11 @@ def _leads_to(region: Region, better: Region) -> bool:
     if region.trial is None:
         return False
     step, hoped = region.trial
-    offset, fall = better.u - region.u, region.value - better.value
+    assert better.center is not None
+    offset, fall = better.u - region.u, region.value - region.values[better.center]
     aims_at_it = np.linalg.norm(offset - step) < _AIM * np.linalg.norm(offset) and fall > hoped / 2
     # A model that foretells the other's value leaves no room for a ridge between them.
-    predicted = reduction(region.model.hessian, region.model.gradient, offset)
+    predicted = region.model.reduction(offset)
     least, most = _FORETOLD
     foretells_it = predicted > hoped / 2 and least * predicted <= fall <= most * predicted
     return bool(aims_at_it or foretells_it)

@@ -13,7 +13,6 @@ from jaxtrs.distributed._problem.objectives import Objective
 from jaxtrs.distributed._surrogate.hessians import Hessian
 from jaxtrs.distributed._surrogate.model import Model
 from jaxtrs.distributed._surrogate.sampling import missing_steps
-from jaxtrs.distributed._surrogate.step import feasible_step, reduction
 from jaxtrs.distributed._surrogate.training import TrainingSet
 from jaxtrs.distributed._surrogate.values import Values
 
@@ -22,6 +21,7 @@ T = TypeVar("T")
 Asking = Generator[list[np.ndarray], None, T]
 
 VARIANCE = 1.5  # of a slope, above which its direction counts as missing from the fit
+AT_EDGE = 0.9  # of the radius: a step this long was cut short by it
 _STEPS, _STEPS_PER_VARIABLE = 1000, 200  # after which a thread has stalled
 _SHORTEST = 1e-13  # step that rounding leaves intact, as a share of the largest coordinate
 _LONGEST = 0.25  # step, at first
@@ -85,6 +85,20 @@ class Region:
         return self.training.u[self.center]
 
     @property
+    def fun(self) -> float:
+        """The user's objective at the center. Under constraints, `value` has penalties besides."""
+        return self.value
+
+    @property
+    def violation(self) -> float:
+        return 0.0
+
+    @property
+    def standing(self) -> tuple[bool, float]:
+        """Sorts threads, best first: whether it is infeasible, and then its violation or `fun`."""
+        return False, self.fun
+
+    @property
     def last_radius(self) -> float:
         return max(self.xtol, _SHORTEST * np.abs(self.u).max(initial=0))
 
@@ -125,9 +139,12 @@ class Region:
         self._seen = [n for n in numbers if n is not None and self.values[n] < np.inf]
         for number in self._seen:
             if self.values[number] < self.value:
-                self.center, self.value = number, self.values[number]
+                self.move_to(number)
         if self.first_value == np.inf:
             self.first_value = self.value
+
+    def move_to(self, number: int) -> None:
+        self.center, self.value = number, self.values[number]
 
     def simulate(self, steps: Sequence[np.ndarray] | np.ndarray) -> Asking[list[int]]:
         """Returns the numbers of those that the model may use. The center may move."""
@@ -181,11 +198,14 @@ class Region:
         self.refit()
         return True
 
+    def plan(self) -> Trial:
+        """The next step of a descent."""
+        return self.propose(*self.room(), self.radius)
+
     def propose(self, lower: np.ndarray, upper: np.ndarray, radius: float) -> Trial:
         """The model's step within these bounds."""
-        hessian, gradient = self.model.hessian, self.model.gradient
-        step = feasible_step(hessian, gradient, lower, upper, radius, self.space.spacing)
-        return Trial(step, reduction(hessian, gradient, step))
+        step = self.model.step(lower, upper, radius)
+        return Trial(step, self.model.reduction(step))
 
     def refit(self, rejected: Sequence[int] = ()) -> None:
         assert self.center is not None
@@ -200,9 +220,11 @@ class Region:
     def renew(self, radius: float) -> None:
         """Begin again from the center, with a model that remembers no curvature."""
         assert self.center is not None
-        outputs = self.training.simulation(self.center)[1].size
-        self.model = Model(self.training, self.values, self.settings.make_hessian(), outputs)
+        self.model = self._new_model(outputs=self.training.simulation(self.center)[1].size)
         self.resize(radius)
+
+    def _new_model(self, outputs: int) -> Model:
+        return Model(self.training, self.values, self.settings.make_hessian(), outputs)
 
     def release(self, converged: bool) -> None:
         """Free what only a running thread needs. The model alone holds O(n²) numbers."""

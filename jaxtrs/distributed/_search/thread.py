@@ -3,9 +3,12 @@
 import numpy as np
 
 from jaxtrs.distributed._result import Ending
+from jaxtrs.distributed._search.constrained import ConstrainedRegion
 from jaxtrs.distributed._search.convergence import is_flat, refine
 from jaxtrs.distributed._search.descent import descend
+from jaxtrs.distributed._search.feasibility import settle
 from jaxtrs.distributed._search.integers import try_neighbours
+from jaxtrs.distributed._search.kinks import is_at_kink
 from jaxtrs.distributed._search.noise import NoiseWatch
 from jaxtrs.distributed._search.region import Asking, Region
 from jaxtrs.distributed._search.start import find_start, sample_first
@@ -15,15 +18,25 @@ from jaxtrs.distributed._surrogate.model import NoGradient
 
 
 def local_search(region: Region) -> Asking[Ending]:
-    """Descend, and go on for as long as any check doubts that the end is a minimum."""
+    """From the start to the nearest minimum."""
     if not (yield from find_start(region)):
         return Ending.NO_START
+    ending = yield from _minimize(region)
+    if isinstance(region, ConstrainedRegion) and ending in (Ending.CONVERGED, Ending.BLOCKED):
+        return (yield from settle(region, ending))
+    return ending
+
+
+def _minimize(region: Region) -> Asking[Ending]:
+    """Descend, and go on for as long as any check doubts that the end is a minimum."""
     if region.space.size == 0:
         return Ending.CONVERGED
     yield from sample_first(region)
     noise = NoiseWatch(region)
     while True:
         ending = yield from descend(region)
+        if isinstance(region, ConstrainedRegion) and is_at_kink(region):
+            return Ending.KINK
         if ending is None:
             yield from check_curvature(region)
         elif ending not in (Ending.CONVERGED, Ending.BLOCKED):
@@ -36,6 +49,8 @@ def local_search(region: Region) -> Asking[Ending]:
 
 def _find_way_on(region: Region, noise: NoiseWatch, ending: Ending) -> Asking[bool]:
     if (yield from noise.restart()) or refine(region):
+        return True
+    if isinstance(region, ConstrainedRegion) and region.tighten():
         return True
     if ending is Ending.BLOCKED:
         return (yield from probe_sideways(region))

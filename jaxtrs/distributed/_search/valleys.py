@@ -42,7 +42,7 @@ def check_curvature(region: Region) -> Asking[bool]:
         return False
     block = curvature[np.ix_(moving, moving)]
     least, most = np.linalg.eigvalsh(block)[[0, -1]]
-    least = min(least, _distant_curvature(region))
+    least, most = min(least, _distant_curvature(region)), region.model.blurring_curvature(most)
     is_doubtful = region.noise or not least * _WELL_CONDITIONED > most
     if is_doubtful and moving.sum() <= _MOST_VARIABLES:
         has_gained, radius = (yield from _newton(region, moving, block)), region.last_radius

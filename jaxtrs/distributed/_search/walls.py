@@ -9,7 +9,6 @@ from scipy.linalg import null_space
 from scipy.optimize import nnls
 
 from jaxtrs.distributed._search.region import Asking, Region, Trial
-from jaxtrs.distributed._surrogate.step import feasible_step, reduction
 
 _REACHES = (6.0, 3.0, 1.5)  # radii; a curved wall is a plane only over the shorter ones
 _MOST_POINTS = 10  # for each variable, the nearest
@@ -26,18 +25,17 @@ def step_along_wall(region: Region, blocked: Trial) -> Trial | None:
     if (wall := next((wall for wall in walls if wall is not None), None)) is None:
         return None
     normal, offset = wall
-    hessian, gradient = region.model.hessian, region.model.gradient
-    limits = (*region.room(), region.radius, region.space.spacing)
+    model, gradient = region.model, region.model.gradient
     # The multiplier of the constraint normal·s ≤ offset.
     low, high, best = 0.0, 2 * float(np.linalg.norm(gradient)), np.zeros_like(gradient)
     for _ in range(_BISECTIONS):
         multiplier = (low + high) / 2
-        step = feasible_step(hessian, gradient + multiplier * normal, *limits)
+        step = model.step(*region.room(), region.radius, tilt=multiplier * normal)
         if normal @ step <= offset:
             high, best = multiplier, step
         else:
             low = multiplier
-    predicted = reduction(hessian, gradient, best)
+    predicted = model.reduction(best)
     return Trial(best, predicted) if predicted > _WORTHWHILE * blocked.predicted else None
 
 

@@ -52,6 +52,10 @@ class Surrogate:
         """The change of weightsᵀJ over a step."""
         return (weights @ self._basis) @ (self._curvature @ step)
 
+    def bulge(self, step: np.ndarray) -> np.ndarray:
+        """½ sᵀCs, for each output."""
+        return self._basis @ (self._curvature @ step @ step) / 2
+
     def fit(
         self,
         steps: np.ndarray,

@@ -1,4 +1,4 @@
-"""All that this package borrows from the rest of jaxtrs.
+"""The solvers that this package borrows from the rest of jaxtrs.
 
 The memory and the subproblem solvers are compiled for one thread's NumPy vectors. Call them with
 float64 enabled.

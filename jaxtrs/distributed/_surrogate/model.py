@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtrs.distributed._surrogate.fit import Surrogate
 from jaxtrs.distributed._surrogate.hessians import Hessian
-from jaxtrs.distributed._surrogate.step import pressed
+from jaxtrs.distributed._surrogate.step import feasible_step, pressed, reduction
 from jaxtrs.distributed._surrogate.training import TrainingSet
 from jaxtrs.distributed._surrogate.values import Values
 
@@ -70,6 +70,16 @@ class Model:
         assert self._center is not None
         return self._center, self._jacobian
 
+    def step(
+        self, lower: np.ndarray, upper: np.ndarray, radius: float, tilt: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """The minimum within these bounds and the radius, with `tilt` added to the gradient."""
+        spacing = self._training.space.spacing
+        return feasible_step(self.hessian, self.gradient + tilt, lower, upper, radius, spacing)
+
+    def reduction(self, step: np.ndarray) -> float:
+        return reduction(self.hessian, self.gradient, step)
+
     def foresaw(self, number: int) -> bool:
         """Whether the last fit predicted this new simulation closely, which noise would prevent."""
         assert self._center is not None
@@ -91,6 +101,10 @@ class Model:
             columns.append(self._gradient_change(s, space.to_x(u + s), moved))
         matrix = np.array(columns) / lengths[:, None]
         return (matrix + matrix.T) / 2
+
+    def blurring_curvature(self, greatest: float) -> float:
+        """How much of the greatest curvature puts an error into the fitted gradient: all."""
+        return greatest
 
     def _fit(self, center: int, radius: float, noise: float) -> None:
         training, u = self._training, self._training.u[center]

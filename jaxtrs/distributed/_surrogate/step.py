@@ -29,13 +29,18 @@ def feasible_step(
     the others are solved for again to make up for it.
     """
     step = _bounded_step(hessian, gradient, lower, upper, radius)
-    integers = (spacing > 0) & (lower < upper)
-    if not integers.any():
+    if not np.any((spacing > 0) & (lower < upper)):
         return step
-    step = snap(step, spacing)
+    return _bounded_step(hessian, gradient, *hold_rounded(step, lower, upper, radius, spacing))
+
+
+def hold_rounded(
+    step: np.ndarray, lower: np.ndarray, upper: np.ndarray, radius: float, spacing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The bounds and the radius for a step whose integer variables are those of `step`, rounded."""
+    step, integers = snap(step, spacing), (spacing > 0) & (lower < upper)
     lower, upper = np.where(integers, step, lower), np.where(integers, step, upper)
-    radius = float(np.hypot(radius, np.linalg.norm(step[integers])))
-    return _bounded_step(hessian, gradient, lower, upper, radius)
+    return lower, upper, float(np.hypot(radius, np.linalg.norm(step[integers])))
 
 
 def snap(steps: np.ndarray, spacing: np.ndarray) -> np.ndarray:

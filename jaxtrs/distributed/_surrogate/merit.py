@@ -1,0 +1,82 @@
+"""What a thread with constraints minimises: φ of `penalty`, on the shared simulations."""
+
+import numpy as np
+
+from jaxtrs.distributed._problem.constraints import Rows
+from jaxtrs.distributed._problem.objectives import Objective
+from jaxtrs.distributed._surrogate.penalty import Prices
+from jaxtrs.distributed._surrogate.training import HUGE, TrainingSet
+from jaxtrs.distributed._surrogate.values import Values
+
+
+class Lagrangian:
+    """F + weightsᵀc. The weights are the thread's latest estimate of the multipliers."""
+
+    def __init__(self, objective: Objective, rows: Rows) -> None:
+        self._objective, self._rows = objective, rows
+        self.weights = np.zeros(0)
+
+    def value(self, x: np.ndarray, y: np.ndarray) -> float:
+        return self._objective.value(x, y) + self.weights @ self._rows.values(x, y)
+
+    def partials(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        in_x, in_y = self._objective.partials(x, y)
+        if not self.weights.any():
+            return in_x, in_y
+        rows_in_x, rows_in_y = self._rows.partials(x, y, self.weights)
+        return in_x + rows_in_x, in_y + rows_in_y
+
+
+class _Magnitude:
+    """The size of the rows and their sides. A mark of failure among them shows in it."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+
+    def value(self, x: np.ndarray, y: np.ndarray) -> float:
+        values = self._rows.at(x, y)
+        sides = np.r_[self._rows.lower, self._rows.upper]
+        return float(np.abs(values).sum() + np.abs(sides[np.abs(sides) < HUGE]).sum())
+
+    def partials(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+
+class Merit(Values):
+    """Maps the number of a simulation to φ, at the thread's present prices.
+
+    Attributes:
+        plain: Maps it to f.
+        prices: None until the thread has a model to set them by. Until then φ is f.
+    """
+
+    objective: Lagrangian
+
+    def __init__(
+        self, training: TrainingSet, objective: Objective, rows: Rows, first_radius: float
+    ) -> None:
+        super().__init__(training, Lagrangian(objective, rows), first_radius)
+        self.rows, self.plain = rows, Values(training, objective, first_radius)
+        self._magnitudes = Values(training, _Magnitude(rows), first_radius)
+        self.prices: Prices | None = None
+
+    def __getitem__(self, number: int) -> float:
+        if self.plain[number] == np.inf or self._magnitudes[number] == np.inf:
+            return np.inf
+        cost = 0.0 if self.prices is None else self.prices.cost(self.rows_of(number))
+        return self.plain[number] + cost
+
+    def at(self, x: np.ndarray, y: np.ndarray) -> float:
+        """φ for an output that was predicted, not simulated."""
+        assert self.prices is not None
+        return self.plain.objective.value(x, y) + self.prices.cost(self.rows.values(x, y))
+
+    def rows_of(self, number: int) -> np.ndarray:
+        return self.rows.at(*self._training.simulation(number))
+
+    def are_tame(self, center: int, numbers: np.ndarray) -> np.ndarray:
+        return self.plain.are_tame(center, numbers) & self._magnitudes.are_tame(center, numbers)
+
+    def forget(self) -> None:
+        self.plain.forget()
+        self._magnitudes.forget()
