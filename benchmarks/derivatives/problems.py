@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 _LARGEST_DENSE = 1000  # features; with more, each row has only a few
 _PER_ROW = 3
 _NEWTON_STEPS = 30
+_NEWTON_TOLERANCE = 1e-2  # of each step. The next one makes up for it
 
 
 class Problem(NamedTuple):
@@ -77,21 +78,20 @@ def exact_hypergradient(problem: Problem) -> np.ndarray:
         penalties, data = jax.device_put((problem.log_penalties, problem.data))
         value, gradient = jax.jit(problem.inner), jax.jit(jax.grad(problem.inner))
 
-        @jax.jit
-        def products(x: Array, v: Array, data: Any) -> tuple[Array, Array]:
-            return jax.vjp(lambda x, penalties: gradient(x, penalties, data), x, penalties)[1](v)
+        products = jax.jit(lambda pull_back, v: pull_back(v))
 
-        def solve(x: np.ndarray, b: Array) -> np.ndarray:
-            H = LinearOperator(
-                (x.size, x.size), lambda v: np.array(products(x, v, data)[0]), dtype=float
-            )
-            return cg(H, np.array(b), rtol=1e-14)[0]
+        def solve(pull_back: Any, b: Array, tolerance: float) -> np.ndarray:
+            shape = b.size, b.size
+            H = LinearOperator(shape, lambda v: np.array(products(pull_back, v)[0]), dtype=float)
+            return cg(H, np.array(b), rtol=tolerance)[0]
 
         x = np.zeros(penalties.size)
         for _ in range(_NEWTON_STEPS):
-            step = solve(x, gradient(x, penalties, data))
+            g, pull_back = jax.vjp(lambda x, logs: gradient(x, logs, data), x, penalties)
+            step = solve(pull_back, g, _NEWTON_TOLERANCE)
             if np.max(np.abs(step)) < 1e-13:
-                return -np.asarray(products(x, solve(x, jax.grad(problem.outer)(x, data)), data)[1])
+                v = solve(pull_back, jax.grad(problem.outer)(x, data), 1e-14)
+                return -np.asarray(products(pull_back, v)[1])
             while value(x - step, penalties, data) > (1 + 1e-12) * value(x, penalties, data):
                 step /= 2
             x = x - step

@@ -23,8 +23,9 @@ from jaxtrs._jax.matrices import symmetric_jacobian
 from jaxtrs._jax.tangents import is_moving, materialized_both_ways
 from jaxtrs._jax.transformations import is_refusal_to_differentiate
 from jaxtrs._solve.linear import solve_for_tangent
+from jaxtrs._solve.linear.leftover import Leftover
 from jaxtrs._solve.unused import unused_variables
-from jaxtrs._step.points import Box
+from jaxtrs._step.points import Box, clip
 
 
 class Outputs(NamedTuple):
@@ -71,7 +72,8 @@ def differentiate(
         unused = unused_variables(objective, times_H, box, x, grad)
         unused = vectors.each(jnp.logical_and, inside, unused)
         free = vectors.each(jnp.logical_xor, inside, unused)
-        dx = solve_for_tangent(times_H, free, unused, side, (motion.numbers, d_bounded))
+        leftover = _leftover(objective, box, x, grad)
+        dx = solve_for_tangent(times_H, leftover, free, unused, side, (motion.numbers, d_bounded))
         if motion.x0 is not None:
             dx = vectors.add(dx, vectors.mask(unused, motion.x0))
         return dx if d_bounded is None else vectors.add(dx, d_bounded)
@@ -107,6 +109,14 @@ def _follow(x: Vector, grad: Vector, box: Box, d_box: Box) -> Vector:
         return jnp.where(at_lower, tangents[0], jnp.where(x >= upper, tangents[1], 0))
 
     return vectors.each(follow, x, grad, *box, *d_box)
+
+
+def _leftover(objective: Any, box: Box | None, x: Vector, grad: Vector) -> Leftover:
+    def shifted(shift: Vector, v: Vector) -> tuple[Vector, Vector]:
+        there = clip(vectors.add(x, shift), box)
+        return objective.grad(there), symmetric_jacobian(objective.grad, there)(materialized(v))
+
+    return Leftover(grad, jax.jit(shifted))
 
 
 def _with_materialized(objective: Any, moving: dict[int, Array]) -> Any:

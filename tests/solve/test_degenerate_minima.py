@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 from jaxtrs import minimize
 from tests.solve.family import solve
@@ -67,3 +68,41 @@ def test_a_line_of_minima_gives_what_is_determined_and_nan_for_the_rest(dtype):
     np.testing.assert_allclose(by["a"][:, 2], 1, rtol=1e-6)
     assert np.isnan(by["b"][:, 2, :2]).all()
     np.testing.assert_allclose(by["b"][:, 2, 2], 0.5, rtol=1e-6)
+
+
+TIMES = np.linspace(0, 1, 30, dtype=np.float32)
+
+
+@jax.jit
+def _redundant_fit(y, start, units, penalty):
+    """The derivatives of a·b and of a by the data, for the fit a·b·t + c."""
+
+    def fit(y):
+        def f(x):
+            a, b, c = x / units
+            return jnp.sum((a * b * TIMES + c - y) ** 2) + penalty * (a**2 + b**2)
+
+        a, b, _ = minimize(f, start * units).x / units
+        return jnp.stack([a * b, a])
+
+    _, linear = jax.linearize(fit, y)
+    forward = lax.map(linear, jnp.eye(len(y), dtype=y.dtype)).T
+    return forward, *lax.map(jax.linear_transpose(linear, y), jnp.eye(2, dtype=y.dtype))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_curve_of_minima_gives_what_is_determined(seed):
+    rng = np.random.default_rng(seed)
+    y = 2 * TIMES + 1 + rng.normal(size=len(TIMES)) * 10.0 ** -(seed % 3)
+    start, units = rng.uniform(0.5, 2, 3), 10 ** (rng.uniform(-6, 6, 3) * (seed % 2))
+    forward, reverse = _redundant_fit(*map(np.float32, (y, start, units, 0)))
+    of_slope = np.linalg.pinv(np.c_[TIMES, np.ones(len(TIMES))])[0]
+    np.testing.assert_allclose([forward[0], reverse[0]], [of_slope] * 2, atol=1e-4)
+    assert np.isnan(reverse[1]).all()
+
+
+def test_a_curve_that_a_slight_penalty_tilts_is_not_taken_for_flat():
+    """The penalty makes a = b, but its curvature is under one rounding error of the largest."""
+    y = 2 * TIMES + 1 + np.random.default_rng(0).normal(size=len(TIMES))
+    forward, _ = _redundant_fit(*map(np.float32, (y, np.ones(3), np.ones(3), 5e-7)))
+    assert np.isnan(forward).all()

@@ -105,3 +105,16 @@ def test_a_rotated_quadratic_is_as_accurate_as_a_dense_solve(dtype, n, hard, hop
     dense = lu_solve(lu_factor(H), H @ exact)
     assert np.linalg.norm(derivative(H, H @ exact) - exact) <= 3 * np.linalg.norm(dense - exact)
     assert np.isnan(derivative(positive_definite(rng, n, hopeless), exact)).all()
+
+
+@pytest.mark.parametrize(("quartic", "accuracy"), [(0, 1e-5), (0.1, 3e-3)])
+def test_a_rough_x_loosens_the_solve_only_if_the_hessian_varies(quartic, accuracy):
+    rng, n = np.random.default_rng(0), 280
+    H = positive_definite(rng, n, 20)
+    H, (u, d_b), zeros = H / np.linalg.norm(H, 2), rng.normal(size=(2, n)), np.zeros(n)
+    units = 2.0 ** rng.integers(-20, 21, n)
+    problem = Problem(*map(np.float32, (H, quartic, zeros, zeros - np.inf, units, u * units)))
+    with jax.enable_x64(False):
+        found = derivatives(problem, *np.float32([d_b, zeros, zeros]))[0]
+    exact = np.linalg.solve(H + np.diag(3 * quartic * u**2), d_b)
+    np.testing.assert_allclose(found, exact, rtol=0, atol=accuracy * np.abs(exact).max())

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxtrs._solve.linear import dense, iterative, solve_for_tangent
+from jaxtrs._solve.linear.leftover import Leftover
 from jaxtrs._solve.linear.probes import probe
 from tests.oracles import positive_definite
 
@@ -20,6 +21,11 @@ by_both_methods = pytest.mark.parametrize(
 )
 
 
+def at_the_minimum(times_H, like):
+    zeros = jax.tree.map(jnp.zeros_like, like)
+    return Leftover(zeros, lambda _, v: (zeros, times_H(v)))
+
+
 @partial(jax.jit, static_argnums=0)
 def _solve(method, terms, b):
     """One objective holds every case, so that each method is compiled once in each precision."""
@@ -29,7 +35,11 @@ def _solve(method, terms, b):
         return softmax + jnp.sum((terms["J"] @ x) ** 2) / 2 + x @ terms["K"] @ x / 2
 
     _, pull_back = jax.vjp(jax.grad(f), terms["x"])
-    return METHODS[method](lambda v: pull_back(*v), (jnp.ones(N, bool),), (b,)).v[0]
+
+    def times_H(v):
+        return pull_back(*v)
+
+    return METHODS[method](times_H, at_the_minimum(times_H, (b,)), (jnp.ones(N, bool),), (b,)).v[0]
 
 
 def solve(method, dtype, b, **terms):
@@ -140,7 +150,9 @@ def test_a_large_kkt_system_in_any_units():
 
         free = jax.tree.map(lambda b: jnp.ones_like(b, bool), b)
         unused = jax.tree.map(jnp.logical_not, free)
-        v = solve_for_tangent(times_K, free, unused, partial(per, units), b)
+        v = solve_for_tangent(
+            times_K, at_the_minimum(times_K, b), free, unused, partial(per, units), b
+        )
         return per(units, v)
 
     weights, sums = dtype(rng.uniform(1, 2, shape)), dtype(rng.normal(size=shape[0]))

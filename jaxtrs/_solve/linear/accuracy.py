@@ -18,6 +18,9 @@ class Solution(NamedTuple):
 
 # An answer whose estimated relative error is larger is replaced by NaN.
 LARGEST_ERROR = 0.1
+# An eigenvalue under this many rounding errors of the largest may be zero, since long sums can
+# leave that much error in A.
+PERHAPS_FLAT = 32
 
 _CLEAR_POWER = 0.6  # gives 7e-5 in float32, and 4e-10 in float64
 _NEGLIGIBLE_POWER = 0.7  # gives 1e-5 and 1e-11

@@ -14,12 +14,13 @@ from jaxtrs._jax.kernels import in_kernels
 from jaxtrs._jax.lapack import lu_factor, lu_solve
 from jaxtrs._jax.matrices import matrix_of
 from jaxtrs._solve.linear import singular
-from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, Operator, Solution, rounding
+from jaxtrs._solve.linear.accuracy import LARGEST_ERROR, PERHAPS_FLAT, Operator, Solution, rounding
 from jaxtrs._solve.linear.equilibration import scale_of_matrix
+from jaxtrs._solve.linear.leftover import Leftover
 
 
-def solve(times_H: Operator, free: Vector, b: Vector) -> Solution:
-    """H and b are zero outside `free`."""
+def solve(times_H: Operator, leftover: Leftover, free: Vector, b: Vector) -> Solution:
+    """H, the leftover gradient and b are zero outside `free`."""
     b, unravel = ravel_pytree(b)
     free = jnp.concatenate([block.ravel() for block in jax.tree.leaves(free)])
 
@@ -34,7 +35,10 @@ def solve(times_H: Operator, free: Vector, b: Vector) -> Solution:
     v, is_regular = in_kernels(partial(_solve_regular, times_A))(A, b)
 
     def if_singular() -> tuple[Array, Array]:
-        found = singular.analyse(A, b, times_A)
+        scaled = leftover.converted(
+            lambda v: unravel(scale * v), lambda g: scale * ravel_pytree(g)[0]
+        )
+        found = singular.analyse(A, b, times_A, scaled)
         return jnp.where(found.is_singular, found.v, v), jnp.where(found.is_singular, found.flat, 0)
 
     v, flat = fall_back(is_posed & ~is_regular, if_singular, (v, jnp.zeros_like(v)))
@@ -74,7 +78,7 @@ def _solve_regular(times_A: Operator, A: Array, b: Array) -> tuple[Array, Array]
     allowed = LARGEST_ERROR * sizes + eps**0.5 * largest
     is_trusted = jnp.all(jnp.isfinite(errors) & (errors <= allowed))
     condition = jnp.max(jnp.sum(jnp.abs(A), axis=1)) * jnp.max(jnp.sum(jnp.abs(inverse), axis=1))
-    is_regular = is_trusted & (singular.PERHAPS_FLAT * eps * condition < 1)
+    is_regular = is_trusted & (PERHAPS_FLAT * eps * condition < 1)
     return jnp.where(is_trusted, v, jnp.nan), is_regular
 
 

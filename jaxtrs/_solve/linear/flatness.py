@@ -12,12 +12,13 @@ from jax import Array, lax
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._solve.linear.accuracy import Operator, negligible_residual, rounding
+from jaxtrs._solve.linear.leftover import Leftover, explains_curvature
 from jaxtrs._solve.linear.minres import Outcome, minres
 from jaxtrs._solve.linear.probes import probe
 
 # A probe's part along a flat direction stays in the residual, and is under this only about once in
-# a thousand. So a residual this small shows that there is no such direction.
-_UNSEEN = 1e-3
+# 100,000. So a residual this small shows that there is no such direction.
+_UNSEEN = 1e-5
 PURIFICATIONS = 3  # of a flat direction u, each by u ← u − A⁺Au, which removes its curved parts
 
 _SAMPLES = 6
@@ -28,6 +29,7 @@ _MARGIN, _MARGIN_UNDER_ROUNDING = 4, 32
 
 class Search(NamedTuple):
     u: Vector  # a random one of the directions that seem flat
+    inverse_norm: Array  # at least ‖A⁻¹‖, if none was found
     rounds: Array
     products_left: Array
     is_found: Array
@@ -52,10 +54,10 @@ def search(times_A: Operator, start: Vector, products: int, may_be_indefinite: A
         def goes_on(now: Outcome) -> Array:
             return (now.residual_norm > allowed) & (may_be_indefinite | ~now.is_indefinite)
 
-        found = minres(times_A, side, goes_on, old.products_left)
+        found = minres(times_A, side, goes_on, old.products_left, is_singular=old.is_found)
         u = vectors.select(is_first, found.residual, vectors.subtract(old.u, found.v))
         flags = old.is_found | found.is_flat, old.is_indefinite | found.is_indefinite
-        return Search(u, old.rounds + 1, found.products_left, *flags)
+        return Search(u, found.inverse_norm, old.rounds + 1, found.products_left, *flags)
 
     def is_unfinished(now: Search) -> Array:
         return (now.rounds == 0) | (now.is_found & (now.rounds <= PURIFICATIONS))
@@ -64,10 +66,17 @@ def search(times_A: Operator, start: Vector, products: int, may_be_indefinite: A
 
 
 def not_begun(start: Vector, products: int) -> Search:
-    return Search(start, jnp.int32(0), jnp.int32(products), jnp.bool_(False), jnp.bool_(False))
+    unknown, no = jnp.array(jnp.inf, vectors.dtype(start)), jnp.bool_(False)
+    return Search(start, unknown, jnp.int32(0), jnp.int32(products), no, no)
 
 
-def is_flat(times_A: Operator, u: Vector, norm_of_A: Array | float) -> Array:
+def is_flat(
+    times_A: Operator,
+    pseudoinverse: Operator,
+    leftover: Leftover,
+    u: Vector,
+    norm_of_A: Array | float,
+) -> Array:
     """Whether true products show no curvature along u, which must have been purified.
 
     They can resolve far less than the entries of A can. In a sum of squares, for example, the
@@ -86,4 +95,8 @@ def is_flat(times_A: Operator, u: Vector, norm_of_A: Array | float) -> Array:
     # Rounding u itself tilts it towards the curved directions, which adds up to eps · ‖Au‖.
     noise = jnp.ptp(curvatures) + eps * image
     limit = jnp.minimum(eps * norm_of_A + _MARGIN * noise, _MARGIN_UNDER_ROUNDING * noise)
-    return (curvature <= limit) & (image <= negligible_residual(dtype) * norm_of_A)
+
+    # Where the minima lie along a curve, the tangent is flat only at the exact minimum.
+    is_explained = explains_curvature(leftover, pseudoinverse, vectors.times(1 / length, u), limit)
+    has_no_curvature = (curvature <= limit) | is_explained
+    return has_no_curvature & (image <= negligible_residual(dtype) * norm_of_A)

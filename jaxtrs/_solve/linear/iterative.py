@@ -17,6 +17,7 @@ from jaxtrs._jax.fallback import fall_back
 from jaxtrs._solve.linear import flatness
 from jaxtrs._solve.linear.accuracy import (
     LARGEST_ERROR,
+    PERHAPS_FLAT,
     Operator,
     Solution,
     clear_of_rounding,
@@ -24,11 +25,13 @@ from jaxtrs._solve.linear.accuracy import (
     rounding,
 )
 from jaxtrs._solve.linear.equilibration import scale_from_products
+from jaxtrs._solve.linear.leftover import Leftover, relative_change
 from jaxtrs._solve.linear.minres import Outcome, minres
 from jaxtrs._solve.linear.probes import probe
 
 _TRIES_TO_CONVERGE = 3  # corrections, of which one must be small. Among more, that might be luck
 _MOST_ROUNDS = 8
+_ROUGH = 1e-3  # the relative error of a solve that need not be exact
 
 
 class _Refinement(NamedTuple):
@@ -47,15 +50,24 @@ def most_products(n: int) -> int:
 
 
 def solve(
-    times_H: Operator, free: Vector, b: Vector, products: int, definite_only: bool = False
+    times_H: Operator,
+    leftover: Leftover,
+    free: Vector,
+    b: Vector,
+    products: int,
+    definite_only: bool = False,
 ) -> Solution:
-    """H and b are zero outside `free`. The search and the refinement each get `products`.
+    """H, the leftover gradient and b are zero outside `free`.
 
-    With `definite_only` the answer is NaN if H is indefinite, for a caller that has a better way.
+    The search and the refinement each get `products`. With `definite_only` the answer is NaN if H
+    is indefinite, for a caller that has a better way.
     """
     scale, found = _explore(times_H, free, b, products, attempts=1 if definite_only else 2)
     times_A, u, is_singular = partial(_scaled, times_H, scale), found.u, found.is_found
-    is_flat = fall_back(is_singular, partial(flatness.is_flat, times_A, u, 1.0), jnp.bool_(True))
+    leftover = leftover.converted(*[partial(vectors.multiply, scale)] * 2)
+    roughly = partial(_solve_roughly, times_A, products)
+    examine = partial(flatness.is_flat, times_A, roughly, leftover, u, 1.0)
+    is_flat = fall_back(is_singular, examine, jnp.bool_(True))
     # A direction that only seemed flat has a curvature too weak to solve for.
     is_posed = is_flat & (found.products_left > 0) & jnp.isfinite(vectors.max_abs(scale))
     is_posed &= ~(definite_only & found.is_indefinite)
@@ -63,7 +75,8 @@ def solve(
     b = vectors.multiply(scale, b)
     b_size = vectors.max_abs(b)
     b = vectors.times(vectors.reciprocal(b_size), b)
-    v, is_trusted = _refine(times_A, b, found, jnp.where(is_posed, products, 0))
+    tolerance = _tolerance(times_A, leftover, found)
+    v, is_trusted = _refine(times_A, b, found, tolerance, jnp.where(is_posed, products, 0))
     factor = jnp.where(is_posed & (is_trusted | (b_size == 0)), b_size, jnp.nan)
     flat = vectors.select(is_singular, u, vectors.zeros_like(u))
     return Solution(vectors.times(factor, vectors.multiply(scale, v)), flat, scale)
@@ -71,6 +84,23 @@ def solve(
 
 def _scaled(times_H: Operator, scale: Vector, v: Vector) -> Vector:
     return vectors.multiply(scale, times_H(vectors.multiply(scale, v)))
+
+
+def _solve_roughly(times_A: Operator, products: int, b: Vector) -> Vector:
+    allowed = _ROUGH * vectors.norm(b)
+    limit = jnp.int32(products)
+    return minres(times_A, b, lambda now: now.residual_norm > allowed, limit, is_singular=True).v
+
+
+def _tolerance(times_A: Operator, leftover: Leftover, search: flatness.Search) -> Array:
+    """The share of each equation's terms that may be left: what the error of x makes of them.
+
+    So a quadratic, or an x that is as good as the precision allows, is solved for in full.
+    """
+    eps = rounding(search.inverse_norm.dtype)
+    change = relative_change(leftover, times_A, probe(search.u, 0))
+    share = jnp.minimum(change, _ROUGH / search.inverse_norm)
+    return jnp.where((share > PERHAPS_FLAT * eps) & ~search.is_found, share, eps)
 
 
 def _explore(
@@ -101,7 +131,7 @@ def _explore(
 
 
 def _refine(
-    times_A: Operator, b: Vector, search: flatness.Search, products: Array
+    times_A: Operator, b: Vector, search: flatness.Search, tolerance: Array, products: Array
 ) -> tuple[Vector, Array]:
     """The solution for a b of size one, and whether it can be trusted.
 
@@ -115,10 +145,9 @@ def _refine(
 
     def one_round(old: _Refinement) -> _Refinement:
         is_first = old.rounds == 0
-        share = jnp.where(is_first, clear_of_rounding(dtype), rounding(dtype))
-        found = minres(
-            times_A, old.residual, partial(_exceeds, share, old.sizes), old.products_left
-        )
+        share = jnp.maximum(tolerance, jnp.where(is_first, clear_of_rounding(dtype), 0))
+        is_unsolved = partial(_exceeds, share, old.sizes)
+        found = minres(times_A, old.residual, is_unsolved, old.products_left, search.is_found)
         v = vectors.add(old.v, found.v)
         sizes = _sizes_of_terms(times_A, b, v, search.is_indefinite)
 
@@ -126,7 +155,8 @@ def _refine(
         is_small = vectors.max_abs(found.v) <= LARGEST_ERROR * vectors.max_abs(v)
         is_converging = old.is_converging | (is_small & ~is_first)
         has_failed = (found.products_left <= 0) | (~is_converging & (old.rounds >= last_try))
-        settled = vectors.each(lambda flags: flags & is_converging, _settled(found, v, sizes))
+        settled = _settled(found, v, sizes, tolerance)
+        settled = vectors.each(lambda flags: flags & is_converging, settled)
 
         # A settled equation's residual is rounding error, which would drown the weak equations.
         unsettled = vectors.each(jnp.logical_not, settled)
@@ -150,11 +180,13 @@ def _exceeds(share: Array, sizes: Vector, now: Outcome) -> Array:
     return vectors.max_abs(vectors.divide(now.residual, sizes)) > share
 
 
-def _settled(correction: Outcome, v: Vector, sizes: Vector) -> Vector:
+def _settled(correction: Outcome, v: Vector, sizes: Vector, tolerance: Array) -> Vector:
     """For each variable, whether it has hardly moved and its equation holds."""
+    # The sizes have changed a little since the correction was held to them.
+    share = jnp.maximum(negligible_residual(tolerance.dtype), 2 * tolerance)
 
     def is_settled(change: Array, residual: Array, v: Array, size: Array) -> Array:
-        is_solved = jnp.abs(residual) <= negligible_residual(size.dtype) * size
+        is_solved = jnp.abs(residual) <= share * size
         return is_solved & (jnp.abs(change) <= LARGEST_ERROR * jnp.maximum(size, jnp.abs(v)))
 
     return vectors.each(is_settled, correction.v, correction.residual, v, sizes)

@@ -15,7 +15,7 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.kernels import one_kernel
 from jaxtrs._jax.sums import survey
-from jaxtrs._solve.linear.accuracy import Operator, clear_of_rounding, rounding
+from jaxtrs._solve.linear.accuracy import PERHAPS_FLAT, Operator, clear_of_rounding, rounding
 
 _FLAT = 8  # a curvature of at most this many rounding errors stops the iteration
 
@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     v: Vector
     residual: Vector  # from the recurrence, so that rounding sets no floor under it
     residual_norm: Array
+    inverse_norm: Array  # at least ‖A⁻¹‖, for A within the directions that have been explored
     products_left: Array
     is_flat: Array  # whether it stopped because A has no curvature along the residual
     is_indefinite: Array  # whether the curvature along some residual was negative
@@ -57,9 +58,18 @@ class _Iterate(NamedTuple):
 
 
 def minres(
-    times_A: Operator, b: Vector, goes_on: Callable[[Outcome], Array], products: Array
+    times_A: Operator,
+    b: Vector,
+    goes_on: Callable[[Outcome], Array],
+    products: Array,
+    is_singular: Array | bool,
 ) -> Outcome:
-    """Solve Av = b for as long as `goes_on` says, with at most so many products."""
+    """Solve Av = b for as long as `goes_on` says, with at most so many products.
+
+    If A is known to be singular, any curvature that is not clear of rounding counts as none.
+    """
+    dtype = vectors.dtype(b)
+    least = jnp.where(is_singular, clear_of_rounding(dtype), PERHAPS_FLAT * rounding(dtype))
 
     def is_unfinished(now: _Iterate) -> Array:
         return goes_on(now.outcome) & (now.outcome.products_left > 0) & ~now.outcome.is_flat
@@ -67,40 +77,55 @@ def minres(
     zeros, norm = vectors.zeros_like(b), vectors.norm(b)
     zero = jnp.zeros_like(norm)
     first = _Iterate(
-        Outcome(zeros, b, norm, products, jnp.bool_(False), jnp.bool_(False)),
+        Outcome(zeros, b, norm, zero, products, jnp.bool_(False), jnp.bool_(False)),
         _Lanczos(zeros, vectors.times(vectors.reciprocal(norm), b), zero, zero, zero),
         _Rotation(zero - 1, zero, zero, zero),
         (zeros, zeros),
     )
     # If products are cheap, most of a step's time would go to calling its many small kernels.
-    loop = one_kernel(partial(lax.while_loop, is_unfinished, partial(_step, times_A)))
-    return loop(first).outcome
+    loop = one_kernel(
+        partial(lax.while_loop, is_unfinished, partial(_step, times_A, least.astype(dtype)))
+    )
+    return _without_drift(loop(first).outcome)
 
 
-def _step(times_A: Operator, old: _Iterate) -> _Iterate:
-    basis, turn = _extend(times_A, old.basis), old.rotation
+def _without_drift(found: Outcome) -> Outcome:
+    """If a flat residual remains, v has grown along it to no effect (Liu et al., 2023)."""
+    along = vectors.times(vectors.reciprocal(vectors.norm(found.residual)), found.residual)
+    drift = jnp.where(found.is_flat, _dot(along, found.v), 0)
+    return found._replace(v=vectors.add(found.v, along, -drift))
+
+
+def _step(times_A: Operator, least_curvature: Array, old: _Iterate) -> _Iterate:
+    basis, turn, last = _extend(times_A, old.basis), old.rotation, old.outcome
     above = turn.cos * turn.one_above + turn.sin * basis.alpha
     diagonal = turn.sin * turn.one_above - turn.cos * basis.alpha
+    direction = vectors.each(
+        lambda q, older, newer: q - turn.two_above * older - above * newer,
+        old.basis.q,
+        *old.directions,
+    )
 
     # These are rᵀAr and ‖Ar‖² for the old residual, as a unit vector. Both must vanish, since an
     # indefinite A can have rᵀAr = 0 by cancellation.
     curvature, image = -turn.cos * diagonal, diagonal**2 + (turn.cos * basis.beta) ** 2
     limit = _FLAT * rounding(diagonal.dtype)
     is_flat = (jnp.abs(curvature) <= limit) & (image <= limit * jnp.maximum(basis.largest, 1))
-    is_indefinite = old.outcome.is_indefinite | (curvature < -clear_of_rounding(diagonal.dtype))
+    # The residual can slip past that test, and the rounding of A would then pass for curvature.
+    # So the step is tested too. ‖A · direction‖ is 1 / inverse.
+    inverse = lax.rsqrt(diagonal**2 + basis.beta**2)
+    gain = inverse * jnp.sqrt(_dot(direction, direction))
+    is_flat |= least_curvature * gain >= 1
+    is_indefinite = last.is_indefinite | (curvature < -clear_of_rounding(diagonal.dtype))
 
-    inverse = jnp.where(is_flat, 0, lax.rsqrt(diagonal**2 + basis.beta**2))
+    inverse = jnp.where(is_flat, 0, inverse)
     cos, sin = diagonal * inverse, jnp.where(is_flat, 1, basis.beta * inverse)
-    norm = sin * old.outcome.residual_norm
-    direction = vectors.each(
-        lambda q, older, newer: (q - turn.two_above * older - above * newer) * inverse,
-        old.basis.q,
-        *old.directions,
-    )
-    v = vectors.add(old.outcome.v, direction, cos * old.outcome.residual_norm)
-    residual = vectors.add(vectors.times(sin**2, old.outcome.residual), basis.q, -cos * norm)
+    norm, direction = sin * last.residual_norm, vectors.times(inverse, direction)
+    v = vectors.add(last.v, direction, cos * last.residual_norm)
+    residual = vectors.add(vectors.times(sin**2, last.residual), basis.q, -cos * norm)
+    inverse_norm = jnp.sqrt(last.inverse_norm**2 + gain**2)
     return _Iterate(
-        Outcome(v, residual, norm, old.outcome.products_left - 1, is_flat, is_indefinite),
+        Outcome(v, residual, norm, inverse_norm, last.products_left - 1, is_flat, is_indefinite),
         basis,
         _Rotation(cos, sin, -turn.cos * basis.beta, turn.sin * basis.beta),
         (old.directions[1], direction),

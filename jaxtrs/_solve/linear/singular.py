@@ -9,16 +9,14 @@ from jaxtrs._arrays.vectors import matmul
 from jaxtrs._jax.lapack import eigh
 from jaxtrs._solve.linear import flatness
 from jaxtrs._solve.linear.accuracy import (
+    PERHAPS_FLAT,
     Operator,
     clear_of_rounding,
     negligible_residual,
     rounding,
 )
+from jaxtrs._solve.linear.leftover import Leftover
 from jaxtrs._solve.linear.probes import probe
-
-# An eigenvalue under this many rounding errors of the largest may be zero, since long sums can
-# leave that much error in A.
-PERHAPS_FLAT = 32
 
 
 class Analysis(NamedTuple):
@@ -27,7 +25,7 @@ class Analysis(NamedTuple):
     flat: Array  # a random one of the directions with no curvature
 
 
-def analyse(A: Array, b: Array, times_A: Operator) -> Analysis:
+def analyse(A: Array, b: Array, times_A: Operator, leftover: Leftover) -> Analysis:
     """A is singular if its eigenvalues fall into two groups, far apart, and the lower is zero."""
     eps = rounding(A.dtype)
     eigenvalues, Q = eigh(A)
@@ -44,7 +42,7 @@ def analyse(A: Array, b: Array, times_A: Operator) -> Analysis:
     flat = lax.fori_loop(
         0, flatness.PURIFICATIONS, lambda _, u: u - pseudoinverse(times_A(u)), flat
     )
-    is_singular = has_two_groups & flatness.is_flat(times_A, flat, largest)
+    is_singular = has_two_groups & flatness.is_flat(times_A, pseudoinverse, leftover, flat, largest)
 
     v = pseudoinverse(b)
     v += pseudoinverse(b - matmul(A, v))
