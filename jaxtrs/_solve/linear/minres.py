@@ -83,14 +83,16 @@ def minres(
         (zeros, zeros),
     )
     # If products are cheap, most of a step's time would go to calling its many small kernels.
-    loop = one_kernel(
-        partial(lax.while_loop, is_unfinished, partial(_step, times_A, least.astype(dtype)))
-    )
+    step = partial(_step, times_A, least.astype(dtype))
+    loop = one_kernel(partial(lax.while_loop, is_unfinished, step))
     return _without_drift(loop(first).outcome)
 
 
 def _without_drift(found: Outcome) -> Outcome:
-    """If a flat residual remains, v has grown along it to no effect (Liu et al., 2023)."""
+    """If a flat residual remains, v has grown along it to no effect.
+
+    Removing that is the "lifting" of Liu, Milzarek and Roosta.
+    """
     along = vectors.times(vectors.reciprocal(vectors.norm(found.residual)), found.residual)
     drift = jnp.where(found.is_flat, _dot(along, found.v), 0)
     return found._replace(v=vectors.add(found.v, along, -drift))
