@@ -47,7 +47,8 @@ def explains_curvature(
         return lax.cond(factor == 0, pseudoinverse, lambda _: step, grad), vectors.dot(u, product)
 
     factors = jnp.array([0, stretch, -stretch], dtype)
-    _, (here, uphill, downhill) = lax.scan(look, vectors.zeros_like(u), factors)
+    _, curvatures = lax.scan(look, vectors.zeros_like(u), factors)
+    here, uphill, downhill = curvatures
     removed = (uphill - downhill) / (2 * stretch)
     error = noise + _STEP_ERROR * jnp.abs(removed) + 2 * rounding(dtype) / stretch
     return jnp.abs(here - removed) < jnp.minimum(error, jnp.abs(removed) / 2)
