@@ -44,7 +44,10 @@ def unflat(array: Array, like: Vector) -> Vector:
 
 
 def irregular(like: Array) -> Array:
-    """For one block, fixed factors from 1 to 2, with no pattern that an objective could share."""
+    """For one block, fixed factors from 1 to 2, with no pattern that an objective could share.
+
+    `_solve/linear/probes.py` scrambles more thoroughly, but by operations that no kernel can hold.
+    """
     index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
     scrambled = index * (index * jnp.uint32(0x9E3779B1) + jnp.uint32(0x7F4A7C15))
     return 1 + scrambled.astype(like.dtype) * 2.0**-32

@@ -34,12 +34,10 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
         jnp.where(is_finite, here.value - value, -jnp.inf),
         settings.rounding_error(here.value),
     )
-    # Where rounding hides the drop, the gradients at both ends still tell.
-    is_hidden = settings.rules.rounding & (jnp.abs(drop) <= error)
-    return Outcome(
+    outcome = Outcome(
         point=Point(trial.x, value, seen.grad, seen.aux, steepness),
         drop=drop,
-        credit=jnp.where(is_hidden, descent - curvature / 2, drop),
+        credit=drop,
         predicted=prediction.reduction,
         descent=descent,
         curvature=curvature,
@@ -49,3 +47,6 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
         is_level=jnp.abs(drop) <= error + settings.noise_allowance,
         is_negligible=~(significance > 0),
     )
+    # Where rounding hides the drop, the gradients at both ends still tell.
+    is_hidden = settings.rules.rounding & (jnp.abs(drop) <= error)
+    return outcome._replace(credit=jnp.where(is_hidden, outcome.drop_from_gradients, drop))
