@@ -2,7 +2,8 @@
 
 XLA makes a kernel of every few operations, and each takes about 0.1 µs to call and 20 ms to
 compile, however little it does. A step has a hundred such, for its decisions and small matrices.
-These decorators change no result but by rounding, and do nothing on other devices.
+These decorators change no result but by rounding. They are for a CPU, and where `support` does not
+trust its compiler, they gather only the work on scalars.
 """
 
 import functools
@@ -13,12 +14,14 @@ import jax
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
-from jaxtrs._jax.kernels import primitive, stages, support
+from jaxtrs._jax.kernels import primitive, scalars, stages, support
 from jaxtrs._jax.kernels.support import is_light
 
 __all__ = ["evaluate_in_kernels", "in_kernels", "is_light", "one_kernel"]
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_LARGEST_IN_STAGE = 2**13  # longer vectors are better left for XLA to update in place
 
 
 def one_kernel(function: F, *, in_turn: bool = False) -> F:
@@ -64,9 +67,14 @@ def in_kernels(function: F) -> F:
 def evaluate_in_kernels(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
     """The outputs of a pure program, given its constants and then its arguments."""
     values: dict[Any, Any] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    for stage, is_small in stages.split(jaxpr):
+    fits, call = (
+        (functools.partial(support.fits, largest=_LARGEST_IN_STAGE), primitive.call)
+        if support.is_tested()
+        else (scalars.fits, scalars.call)
+    )
+    for stage, is_small in stages.split(jaxpr, fits):
         run = functools.partial(jax.core.eval_jaxpr, stage, ())
         inputs, types = [values[v] for v in stage.invars], [v.aval for v in stage.outvars]
-        outputs = primitive.call(run, inputs, types) if is_small else run(*inputs)
+        outputs = call(run, inputs, types) if is_small else run(*inputs)
         values.update(zip(stage.outvars, outputs, strict=True))
     return [v.val if isinstance(v, Literal) else values[v] for v in jaxpr.outvars]

@@ -1,20 +1,17 @@
 """Sorting a pure program into stages, which by turns work on small arrays alone and on any."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Var
 
-from jaxtrs._jax.kernels import support
-
-_LARGEST_ARRAY = 2**13  # longer vectors are better left for XLA to update in place
 _FEWEST_EQUATIONS = 8
 
 
-def split(jaxpr: Jaxpr) -> Iterator[tuple[Jaxpr, bool]]:
+def split(jaxpr: Jaxpr, is_small: Callable[[JaxprEqn], bool]) -> Iterator[tuple[Jaxpr, bool]]:
     """Each stage as a program, in order, and whether it should be a kernel."""
-    stages = _assign(jaxpr)
+    stages = _assign(jaxpr, is_small)
     for number, equations in sorted(stages.items()):
         later = [e for other, those in stages.items() if other > number for e in those]
         made = _variables(v for e in equations for v in e.outvars)
@@ -26,29 +23,29 @@ def split(jaxpr: Jaxpr) -> Iterator[tuple[Jaxpr, bool]]:
         yield stage, number % 2 == 0 and bool(worthwhile)
 
 
-def _assign(jaxpr: Jaxpr) -> dict[int, list[JaxprEqn]]:
-    """Put each equation in the first stage that it can be in. The even stages are the small."""
-    stage_of = dict.fromkeys([*jaxpr.constvars, *jaxpr.invars], 0)
-    numbers: list[int | None] = []  # None for a small constant
-    for equation in jaxpr.eqns:
-        small = support.fits(equation, _LARGEST_ARRAY)
-        waits = [stage_of[v] for v in _read_by([equation]) if v in stage_of]
-        ready = max(waits, default=None if small else 0)
-        if ready is not None:
-            ready += (ready % 2 == 0) != small
-            stage_of.update(dict.fromkeys(equation.outvars, ready))
-        numbers.append(ready)
+def _assign(jaxpr: Jaxpr, is_small: Callable[[JaxprEqn], bool]) -> dict[int, list[JaxprEqn]]:
+    """Put each equation in the last stage that it can be in, so that few results are handed on.
 
-    # XLA can fold a constant only where it sees it made, so every stage makes its own.
-    stages, needs = defaultdict(list), defaultdict(set)
+    They count back from 0, and the even ones are the small. Stage 1 makes the constant results.
+    """
+    constants: set[Var] = set()
+    for equation in jaxpr.eqns:
+        if constants.issuperset(_read_by([equation])) and is_small(equation):
+            constants.update(equation.outvars)
+
+    stages, readers = defaultdict(list), defaultdict(set)
     for v in _variables(jaxpr.outvars):
-        needs[v].add(-1)
-    for equation, number in zip(reversed(jaxpr.eqns), reversed(numbers), strict=True):
-        users = set().union(*(needs[v] for v in equation.outvars))
-        for stage in users if number is None or not users else [number]:
-            stages[stage].append(equation)
-            for v in _read_by([equation]):
-                needs[v].add(stage)
+        readers[v].add(1 if v in constants else 0)
+    for equation in reversed(jaxpr.eqns):
+        numbers = set().union(*(readers[v] for v in equation.outvars))
+        # XLA can fold a constant only where it sees it made, so every stage makes its own.
+        if numbers and not constants.issuperset(equation.outvars):
+            last = min(numbers)
+            numbers = {last if (last % 2 == 0) == is_small(equation) else last - 1}
+        for number in numbers:
+            stages[number].append(equation)
+        for v in _read_by([equation]):
+            readers[v] |= numbers
     return {number: equations[::-1] for number, equations in stages.items()}
 
 
