@@ -11,6 +11,8 @@ from jaxtrs._jax.tracing import zeros_of_type
 
 T = TypeVar("T")
 
+_SHORT = 2048  # up to this size, a copy costs less than avoiding it
+
 
 @jax.custom_jvp
 def materialized(arrays: Any) -> Any:
@@ -46,9 +48,19 @@ def apart(always: Array, function: Callable[[Any], T], argument: Any) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
-def after(flag: Array, *numbers: Array) -> Array:
-    """`flag`, but not before `numbers` are known.
+def overwrite(condition: Array, new: T, old: T, *, after: Any) -> T:
+    """`new` if `condition`, and otherwise `old`. `after` holds what else was made from `old`.
 
-    XLA updates an array in place only if it can see that all who read the old one have finished.
+    XLA writes over an array only if it can see that all who read it have finished, and otherwise
+    copies it first. So for a long array, the condition waits for the short arrays in `after`.
     """
-    return flag | (flag & jnp.isnan(sum(numbers)))
+    awaited = [leaf for leaf in jax.tree.leaves(after) if _is_short(leaf)]
+    firsts = sum(jnp.ravel(leaf)[0].astype(jnp.float32) for leaf in awaited)
+    late = condition | (condition & jnp.isnan(firsts))
+    return jax.tree.map(lambda a, b: jnp.where(condition if _is_short(b) else late, a, b), new, old)
+
+
+def _is_short(array: Array) -> bool:
+    """And whole on each device. An exported program may have sizes that are symbols."""
+    kind = jax.typeof(array)
+    return isinstance(kind.size, int) and 0 < kind.size <= _SHORT and not any(kind.sharding.spec)

@@ -32,8 +32,8 @@ def _survey_block(terms: Sequence[Array], count: int) -> Sequence[Array]:
     if any(map(on_mesh, terms)):
         return _reduce_together(terms, count, None)
     terms = [term.ravel() for term in terms]
-    # With few terms, the pass is short anyway, and not worth the time to compile a fold.
-    many = terms[0].size > _RUN and len(terms) > 2
+    # XLA vectorises a single sum by itself, but not several together.
+    many = terms[0].size > _RUN and len(terms) > 1
     return (_survey_folded if many else _survey_by_rows)(terms, count)
 
 

@@ -7,6 +7,7 @@ point, and a *leap* to near that parabola's lowest point. Each leap is part of t
 the speed builds up, as in the method of parallel tangents.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax import Array
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.control import when
-from jaxtrs._step.points import Box, Point, clip
+from jaxtrs._step.points import Point
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome, Purpose, Trial
 
@@ -50,13 +51,13 @@ def purpose(settings: Settings, state: Leaps, steps: Array) -> Array:
     return jnp.where(turn == 0, jnp.int32(Purpose.SOUNDING), leap_or_step)
 
 
-def along_drift(state: Leaps, here: Point, trial: Trial, box: Box | None) -> Vector:
-    """Where to sound, which is as far ahead as the drift is long, or where to leap."""
+def offset(state: Leaps, here: Point, trial: Trial) -> Vector:
+    """The way to a sounding, which is as far ahead as the drift is long, or to a leap."""
     behind, ahead = state.origin_value - here.value, state.sounded_value - here.value
     lowest = (behind - ahead) / (2 * jnp.maximum(behind + ahead, 0))
     reach = jnp.fmin(jnp.fmax(_OVERSHOOT * lowest, 0), _FARTHEST)
     reach = jnp.where(trial.is_for(Purpose.SOUNDING), 1, reach)
-    return clip(vectors.add(here.x, vectors.subtract(here.x, state.origin), reach), box)
+    return vectors.times(reach, vectors.subtract(here.x, state.origin))
 
 
 def record(settings: Settings, state: Leaps, here: Point, trial: Trial, outcome: Outcome) -> Leaps:
@@ -67,11 +68,17 @@ def record(settings: Settings, state: Leaps, here: Point, trial: Trial, outcome:
     change = jnp.where(gap > _DISAGREEMENT * outcome.descent + error, 1, -2)
     tally = jnp.clip(state.doubts + change, 0, 2 * _ENOUGH_DOUBTS)
     tally = jnp.where(trial.is_for(Purpose.STEP) & jnp.isfinite(gap), tally, state.doubts)
-    is_leap, is_sounding = trial.is_for(Purpose.LEAP), trial.is_for(Purpose.SOUNDING)
-    starts_drift = is_leap & (here.value < state.origin_value)
-    return Leaps(
-        doubts=jnp.where(outcome.is_negligible & trial.is_for(Purpose.STEP), 0, tally),
-        origin=when(starts_drift, lambda _: here.x, state.origin),
+    tally = jnp.where(outcome.is_negligible & trial.is_for(Purpose.STEP), 0, tally)
+    is_on_drift = trial.is_for(Purpose.SOUNDING, Purpose.LEAP)
+    return when(is_on_drift, partial(_on_drift, here, trial, outcome), state._replace(doubts=tally))
+
+
+def _on_drift(here: Point, trial: Trial, outcome: Outcome, state: Leaps) -> Leaps:
+    """Note what a sounding found. A leap from a new low starts the next drift."""
+    is_sounding = trial.is_for(Purpose.SOUNDING)
+    starts_drift = ~is_sounding & (here.value < state.origin_value)
+    return state._replace(
+        origin=vectors.select(starts_drift, here.x, state.origin),
         origin_value=jnp.where(starts_drift, here.value, state.origin_value),
         sounded_value=jnp.where(is_sounding, outcome.point.value, state.sounded_value),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrs._arrays import vectors
-from jaxtrs._jax.barriers import after
+from jaxtrs._jax.barriers import overwrite
 from jaxtrs._jax.control import when
 from jaxtrs._models.model import JacobianModel, Lesson
 from jaxtrs._step import (
@@ -46,8 +46,8 @@ def conclude(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> tu
 def _step(settings: Settings, old: Run, trial: Trial, seen: Evaluation) -> tuple[Run, Report]:
     outcome = measure(settings, old, trial, seen)
     is_accepted = _is_acceptable(settings, old, trial, outcome)
-    run = _accept(settings, old, trial, outcome, is_accepted)
-    run = _learn(settings, old, trial, outcome, is_accepted, seen, run)
+    run = _learn(settings, old, trial, outcome, is_accepted, seen)
+    run = _move(settings, run, trial, outcome, is_accepted)
     run = _resize(settings, old, trial, outcome, run)
     run = _consider_stopping(settings, old, trial, outcome, is_accepted, run)
     return run, Report(radius.ratio(settings, outcome), is_accepted)
@@ -71,21 +71,6 @@ def _is_acceptable(settings: Settings, run: Run, trial: Trial, outcome: Outcome)
     )
 
 
-def _accept(
-    settings: Settings, run: Run, trial: Trial, outcome: Outcome, is_accepted: Array
-) -> Run:
-    """Move to the trial point, or stay."""
-    kept = acceptance.record(run.acceptance, run.here, trial, outcome, is_accepted)
-    return run._replace(
-        # The best point may be a copy of the old one, which must be made first.
-        here=vectors.select(after(is_accepted, kept.best.value), outcome.point, run.here),
-        is_evaluated=jnp.bool_(True),
-        steps=run.steps + jnp.int32(~trial.is_for(Purpose.NONE, Purpose.START)),
-        acceptance=kept,
-        leaps=leaps.record(settings, run.leaps, run.here, trial, outcome),
-    )
-
-
 def _learn(
     settings: Settings,
     old: Run,
@@ -93,7 +78,6 @@ def _learn(
     outcome: Outcome,
     is_accepted: Array,
     seen: Evaluation,
-    run: Run,
 ) -> Run:
     """Give the model the pair, and the gradient at the point that the next step starts from."""
     is_step, damping = trial.is_for(Purpose.STEP), learning.damping(settings, trial, outcome)
@@ -105,12 +89,13 @@ def _learn(
     z = vectors.subtract(seen.grad, old.here.grad) if seen.change is None else seen.change
     z = learning.over_moving(z, trial, old.box)
     g = projected(old.here.x, old.here.grad, old.box)
+    there = vectors.select(is_accepted, outcome.point, old.here)
     lesson = Lesson(
         s=trial.prediction.step,
         z=vectors.multiply(
             old.scale, vectors.add(vectors.times(damping.sign, z), g, -damping.extra)
         ),
-        g=run.g,
+        g=old._replace(here=there).g,
         sizes=(outcome.length, jnp.maximum(old.model.g_norm, outcome.g_size), outcome.g_size),
         is_wanted=(is_step & is_useful) | (is_rebuilding & ~outcome.has_failed),
         has_moved=is_accepted,
@@ -118,10 +103,24 @@ def _learn(
         notes=trial.prediction.notes,
         is_own_step=~trial.is_for(Purpose.PROBE),
         share_gained=outcome.credit / jnp.abs(old.here.value),
-        scale=run.scale,
+        scale=old.scale,
         jacobian=seen.jacobian,
     )
-    return run._replace(model=run.model.learn(lesson))
+    return old._replace(model=old.model.learn(lesson))
+
+
+def _move(settings: Settings, run: Run, trial: Trial, outcome: Outcome, is_accepted: Array) -> Run:
+    """Go to the trial point, or stay. The policies keep what they need of the point left."""
+    kept = acceptance.record(run.acceptance, run.here, trial, outcome, is_accepted)
+    drift = leaps.record(settings, run.leaps, run.here, trial, outcome)
+    from_old_point = kept.best.value, drift.origin_value, run.model
+    return run._replace(
+        here=overwrite(is_accepted, outcome.point, run.here, after=from_old_point),
+        is_evaluated=jnp.bool_(True),
+        steps=run.steps + jnp.int32(~trial.is_for(Purpose.NONE, Purpose.START)),
+        acceptance=kept,
+        leaps=drift,
+    )
 
 
 def _resize(settings: Settings, old: Run, trial: Trial, outcome: Outcome, run: Run) -> Run:

@@ -29,11 +29,9 @@ def propose(settings: Settings, run: Run) -> Trial:
         # Near the end, x rounds off much of a step. Notes would hold only for the whole of it.
         prediction = prediction._replace(step=_step_to(run, x))
     trial = Trial(_purpose(settings, run), x, prediction, plan=plan)
-    x = vectors.select(trial.is_for(Purpose.STEP), x, run.here.x)
-    if settings.rules.leaps:
-        is_on_drift = trial.is_for(Purpose.SOUNDING, Purpose.LEAP)
-        x = when(is_on_drift, lambda _: leaps.along_drift(run.leaps, run.here, trial, run.box), x)
-    trial = when(trial.is_for(Purpose.PROBE), partial(_probe, run), trial._replace(x=x))
+    trial = trial._replace(x=vectors.select(trial.is_for(Purpose.STEP), x, run.here.x))
+    is_aside = trial.is_for(Purpose.SOUNDING, Purpose.LEAP, Purpose.PROBE)
+    trial = when(is_aside, partial(_aside, run), trial)
     if run.average is None:
         return trial
     x = trial.x
@@ -65,11 +63,17 @@ def _purpose(settings: Settings, run: Run) -> Array:
     return jnp.where(run.is_evaluated, purpose, jnp.int32(Purpose.START))
 
 
-def _probe(run: Run, trial: Trial) -> Trial:
-    x = clip(vectors.add(run.here.x, run.probing.offset), run.box)
-    step = _step_to(run, x)
-    nothing = jnp.zeros_like(run.radius)
-    prediction = trial.prediction._replace(step=step, length=vectors.norm(step), reduction=nothing)
+def _aside(run: Run, trial: Trial) -> Trial:
+    """The trial of a point that is not the model's: a probe, or one along the drift."""
+    is_probe, old = trial.is_for(Purpose.PROBE), trial.prediction
+    offset = vectors.select(is_probe, run.probing.offset, leaps.offset(run.leaps, run.here, trial))
+    x = clip(vectors.add(run.here.x, offset), run.box)
+    step = vectors.select(is_probe, _step_to(run, x), old.step)
+    prediction = old._replace(
+        step=step,
+        length=jnp.where(is_probe, vectors.norm(step), old.length),
+        reduction=jnp.where(is_probe, 0, old.reduction),
+    )
     return trial._replace(x=x, prediction=prediction)
 
 

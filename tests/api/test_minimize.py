@@ -240,10 +240,18 @@ def test_strict_promotion_and_a_float32_answer(n):
 
 
 @pytest.mark.parametrize("limit", [5, 20])
-def test_scratch_memory_leaves_no_room_for_a_copy_of_the_history(limit):
+def test_a_step_copies_neither_the_history_nor_a_vector(limit):
     x0 = jax.ShapeDtypeStruct((100_000,), jnp.float64)
     compiled = jax.jit(lambda x: minimize(rosenbrock, x, memory=limit).x).lower(x0).compile()
     assert compiled.memory_analysis().temp_size_in_bytes <= (2 * limit + 22) * 8 * x0.size
+    # Only the loop's body has both branches and loops on long vectors.
+    parts = compiled.as_text().split("\n}\n")
+    (step,) = (
+        part
+        for part in parts
+        if " conditional(" in part and "[100000]" in part and " while(" in part
+    )
+    assert not re.search(r"100000\]\S* copy\(", step)
 
 
 @pytest.mark.parametrize(

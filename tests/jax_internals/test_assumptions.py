@@ -1,6 +1,7 @@
 """What `jaxtrs._jax` assumes of JAX and XLA. A failure here names the helper that needs work."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -10,9 +11,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxtrs._jax.barriers import after, apart, materialized
+from jaxtrs._jax.barriers import apart, materialized, overwrite
 from jaxtrs._jax.caches import Memo
 from jaxtrs._jax.control import most, when
+from jaxtrs._jax.kernels import in_kernels
 from jaxtrs._jax.tracing import trace
 
 CONSTANT_START = """
@@ -66,9 +68,41 @@ def test_apart_computes_its_function_once():
     assert " conditional(" in text and mentions(text) == 1
 
 
-def test_after_keeps_both_its_value_and_its_dependence():
-    assert [bool(after(flag, x)) for flag in (True, False) for x in (1.0, np.nan)] == [1, 1, 0, 0]
-    assert "compare(" in optimized(after, True, 1.0)
+@pytest.mark.parametrize("awaited", [1.0, np.nan])
+def test_overwrite_is_a_plain_choice(awaited):
+    new, old = (jnp.ones(10_000), jnp.ones(())), (jnp.zeros(10_000), jnp.zeros(()))
+    for flag in (True, False):
+        long, short = overwrite(jnp.bool_(flag), new, old, after=jnp.array(awaited))
+        assert np.all(long == flag) and short == flag
+
+
+def test_overwrite_spares_the_copy_that_a_where_needs():
+    def copies(choose):
+        def step(i, carry):
+            x, total = carry
+            total = when(i == 3, lambda total: total + x @ x, total)
+            return choose(i % 2 == 0, jnp.cos(x), x, after=total), total
+
+        text = optimized(
+            lambda x, steps: lax.fori_loop(0, steps, step, (x, 0.0)), jnp.ones(9999), 9
+        )
+        return len(re.findall(r"\[9999\]\S* copy\(", text))
+
+    assert copies(overwrite) < copies(lambda flag, new, old, after: jnp.where(flag, new, old))
+
+
+def test_scalars_are_computed_together_without_kernels(monkeypatch):
+    def work(a, b):
+        q = (a + 1) / b
+        return q, -0.0 * abs(q), q / 0, (q - q) / (b - b), q > 0, q < 0, q.astype(jnp.int32) - 7
+
+    monkeypatch.setenv("JAXTRS_KERNELS", "0")
+    a, b = jnp.array([5.0, -7.0]), jnp.array([2.0, 3.0])
+    kernels = [optimized(f, a[0], b[0]).count(" fusion(") for f in (in_kernels(work), work)]
+    assert 2 * kernels[0] < kernels[1]
+    for transform, arguments in [(jax.jit, (a[0], b[0])), (jax.vmap, (a, b))]:
+        found, expected = transform(in_kernels(work))(*arguments), work(*arguments)
+        assert list(map(str, found)) == list(map(str, expected))
 
 
 def test_when_copies_nothing_that_its_work_leaves_alone():
