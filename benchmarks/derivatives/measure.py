@@ -59,7 +59,12 @@ def _attempt(program: Any, exact: np.ndarray, dtype: str, tol: float, linear_tol
     def run() -> Any:
         return jax.block_until_ready(program(*numbers))
 
-    error = np.linalg.norm(run() - exact) / np.linalg.norm(exact)
+    try:
+        error = np.linalg.norm(run() - exact) / np.linalg.norm(exact)
+    except jax.errors.JaxRuntimeError as failure:
+        if "linear solver" not in str(failure):
+            raise
+        return Choice(np.inf, lambda: None)  # optimistix raises if its linear solve breaks down
     return Choice(float(np.nan_to_num(error, nan=np.inf)), run)
 
 
@@ -71,6 +76,9 @@ def _tune(name: str, attempt: Callable[[float, float], Choice], accuracy: float)
     tried: list[Choice] = []
     for tol in _TOLERANCES[1e3 * accuracy >= _TOLERANCES]:
         tried.append(attempt(tol, linear_tols[-1]))
+        while tried[-1].error == np.inf and len(linear_tols) > 1:
+            linear_tols.pop()  # it may be too tight for the precision
+            tried[-1] = attempt(tol, linear_tols[-1])
         if tried[-1].error <= accuracy:
             choices = (attempt(tol, linear_tol) for linear_tol in linear_tols)
             return next(choice for choice in choices if choice.error <= accuracy)

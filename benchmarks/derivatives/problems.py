@@ -85,13 +85,13 @@ def exact_hypergradient(problem: Problem) -> np.ndarray:
             H = LinearOperator(shape, lambda v: np.array(products(pull_back, v)[0]), dtype=float)
             return cg(H, np.array(b), rtol=tolerance)[0]
 
-        x = np.zeros(penalties.size)
+        x, step = np.zeros(penalties.size), np.ones(penalties.size)
         for _ in range(_NEWTON_STEPS):
             g, pull_back = jax.vjp(lambda x, logs: gradient(x, logs, data), x, penalties)
-            step = solve(pull_back, g, _NEWTON_TOLERANCE)
             if np.max(np.abs(step)) < 1e-13:
                 v = solve(pull_back, jax.grad(problem.outer)(x, data), 1e-14)
                 return -np.asarray(products(pull_back, v)[1])
+            step = solve(pull_back, g, _NEWTON_TOLERANCE)
             while value(x - step, penalties, data) > (1 + 1e-12) * value(x, penalties, data):
                 step /= 2
             x = x - step

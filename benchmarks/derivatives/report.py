@@ -37,6 +37,8 @@ def tables(results: Results) -> str:
 
 
 def _time(seconds: float, error: float, accuracy: float) -> str:
+    if error == float("inf"):
+        return "failed"
     return _milliseconds(seconds) if error <= accuracy else f"only {error:.0e}"
 
 
