@@ -57,6 +57,7 @@ _COUNTS = {
     "is_lenient": 2,
     "has_rescaled": 2,
     "has_tried_zero": 2,
+    "had_full_rank": 2,
 }
 
 

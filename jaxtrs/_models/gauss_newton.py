@@ -61,6 +61,13 @@ class GaussNewton:
         return jnp.where(largest > 0, largest**2, 1)
 
     @property
+    def independence(self) -> Array:
+        lengths = flat(self.lengths)
+        if len(self.factor) < len(lengths):
+            return jnp.zeros_like(self.g_norm)
+        return jnp.min(jnp.where(lengths > 0, abs(jnp.diagonal(self.factor)) / lengths, 1))
+
+    @property
     def is_informed(self) -> Array:
         return jnp.bool_(True)
 

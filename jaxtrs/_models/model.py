@@ -116,6 +116,10 @@ class JacobianModel(Protocol):
     def lengths(self) -> Vector:
         """Those of the factor's columns, in the user's units."""
 
+    @property
+    def independence(self) -> Array:
+        """The least share of a nonzero column that is outside the span of those before it."""
+
     def in_units(self, scale: Vector, g: Vector) -> Any:
         """The same model in other units."""
 

@@ -13,6 +13,7 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._jax.control import when
 from jaxtrs._models.model import JacobianModel
+from jaxtrs._step.probing import closing
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome, Purpose, Trial
@@ -24,6 +25,7 @@ _TOLERANCE_SHARE = 0.1  # since JᵀJ may overstate the curvature
 _ROUNDING_MARGIN = 2
 _UNEVENNESS = 0.25
 _SLOPE_SHARE, _PROMISE = 0.02, 0.1
+_DEPENDENT, _INDEPENDENT = 30, 1000  # a Jacobian's `independence`, in multiples of eps
 _FADED = 1e-3  # a column's length, relative to its largest so far
 _MATTERS = 1e4  # a change in f, in multiples of its rounding error
 
@@ -38,8 +40,13 @@ def follow(settings: Settings, old: Run, trial: Trial, run: Run) -> Run:
     """The run in the units that its Jacobian now suggests."""
     assert isinstance(old.model, JacobianModel)
     run = _in_new_units(old.model.lengths, run)
+    assert isinstance(run.model, JacobianModel)
+    has_full_rank = run.model.independence > _INDEPENDENT * settings.eps
     is_start = trial.is_for(Purpose.START)
-    return run._replace(radius=jnp.where(is_start, _first_radius(settings, run), run.radius))
+    return run._replace(
+        radius=jnp.where(is_start, _first_radius(settings, run), run.radius),
+        probing=run.probing._replace(had_full_rank=run.probing.had_full_rank | has_full_rank),
+    )
 
 
 def is_solved(settings: Settings, outcome: Outcome, is_step: Array, run: Run) -> Array:
@@ -67,7 +74,19 @@ def is_lost(settings: Settings, outcome: Outcome, run: Run) -> Array:
     )
     is_sloping = outcome.descent > jnp.maximum(error, _SLOPE_SHARE * abs(outcome.curvature))
     has_promise = _gain_left(run) > _PROMISE * value + _MATTERS * _noise(settings, run)
-    return is_sloping & has_promise
+    return (is_sloping & has_promise) | _has_lost_rank(settings, run)
+
+
+def _has_lost_rank(settings: Settings, run: Run) -> Array:
+    """Whether the run has come into a narrow valley whose slope is lost in the rounding of J.
+
+    That looks just like a valley of equally good fits, but a redundant variable is so everywhere.
+    """
+    assert isinstance(run.model, JacobianModel)
+    state, here = run.probing, run.here
+    is_singular = run.model.independence < _DEPENDENT * settings.eps
+    is_free = run.box is None or vectors.every(run.box.free(here.x, here.grad))
+    return state.had_full_rank & is_singular & is_free & closing.is_narrow(settings, state)
 
 
 def may_be_plateau(settings: Settings, run: Run) -> Array:

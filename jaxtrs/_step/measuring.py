@@ -32,7 +32,7 @@ def measure(settings: Settings, run: Run, trial: Trial, seen: Evaluation) -> Out
     is_finite &= ~jnp.isnan(descent) | ~trial.is_for(Purpose.STEP)
     drop, error = (
         jnp.where(is_finite, here.value - value, -jnp.inf),
-        settings.rounding_error(here.value),
+        jnp.maximum(settings.rounding_error(here.value), run.probing.error),
     )
     outcome = Outcome(
         point=Point(trial.x, value, seen.grad, seen.aux, steepness),

@@ -24,7 +24,7 @@ from jaxtrs._step.constraints.wrapper import step_on_merit
 from jaxtrs._step.measuring import measure
 from jaxtrs._step.noise_floor import step_or_average
 from jaxtrs._step.points import Evaluation, projected
-from jaxtrs._step.probing import sequence
+from jaxtrs._step.probing import closing, sequence
 from jaxtrs._step.probing.state import Stage
 from jaxtrs._step.propose import propose
 from jaxtrs._step.run import Run
@@ -66,6 +66,7 @@ def _is_acceptable(settings: Settings, run: Run, trial: Trial, outcome: Outcome)
         trial.is_for(Purpose.START)
         | (trial.is_for(Purpose.STEP) & settings.rules.rounding & is_enough & is_as_low)
         | (trial.is_for(Purpose.STEP) & (outcome.credit + settings.noise_allowance + headroom > 0))
+        | (trial.is_for(Purpose.STEP) & closing.is_trifle(settings, run.probing, outcome))
         | (trial.is_for(Purpose.LEAP) & (outcome.drop > 0))
         | (trial.is_for(Purpose.PROBE) & sequence.is_gain(settings, run.probing, outcome))
     )

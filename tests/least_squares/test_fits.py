@@ -84,8 +84,9 @@ def test_float32_gives_no_success_short_of_the_minimum():
     assert fit.success
     assert_allclose(fit.x[1::2], [2, 0.7], 1e-3)
     # On a high baseline, the first steps lead to a broad peak, in a valley too narrow to follow.
-    fits = [solve([1, 2, width, 0.7, 0], [2, 2, 0.6, 0.7, 1001]) for width in (0.8, 1, 1.2, 1.4)]
-    assert all(fit.success == (fit.fun < 1e-3) for fit in fits)
+    for height, width in np.random.default_rng(0).uniform(0.5, 1.5, (60, 2)):
+        fit = solve([height, 2, width, 0.7, 0], [2, 2, 0.6, 0.7, 1001])
+        assert fit.success == (fit.fun < 1e-3)
 
 
 def test_bad_data_gets_a_status_that_names_it():

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 from jaxtrs import Solver, Status, minimize
 from jaxtrs.problems import rosenbrock
@@ -223,13 +224,44 @@ def test_a_run_that_pauses_after_every_step_makes_the_same_probes():
     np.testing.assert_allclose(stepped.x, np.linalg.lstsq(A, b)[0], rtol=1e-6)
 
 
-def test_a_valley_that_turns_too_sharply_for_float32_is_no_success():
-    t = np.arange(50, 130, 5, dtype=np.float32)
-    y = np.float32(0.0056) * np.exp(6181 / (t + 345))
-    starts = np.float32([2, 4e5, 2.5e4]) * np.random.default_rng(0).uniform(0.9, 1.1, (8, 3))
-    for start in starts.astype(np.float32):
-        result = minimize(lambda b: jnp.sum((b[0] * jnp.exp(b[1] / (t + b[2])) - y) ** 2), start)
-        assert not result.success or result.fun < 1
+def fit_from_each(model, t, y, truth, starts, **options):
+    """The results in float32, and each one's loss in float64 as a multiple of the least."""
+    t, y = np.float32(t), np.float32(y)
+
+    def loss(p):
+        return jnp.sum((model(p, t) - y) ** 2)
+
+    results = [minimize(loss, start, **options) for start in np.float32(starts)]
+    best = scipy.optimize.least_squares(lambda p: model(p, t) - y, truth, x_scale="jac")
+    losses = np.array([loss(np.float64(result.x)) for result in results])
+    return np.array([result.status for result in results]), losses / (2 * best.cost)
+
+
+@pytest.mark.parametrize("hessian", ["lbfgs", "ssbroyden"])
+def test_float32_follows_a_valley_whose_slope_is_lost_in_the_rounding_of_f(hessian):
+    def model(b, t):
+        return b[0] * jnp.exp(b[1] / (t + b[2]))
+
+    rng, t, truth = np.random.default_rng(0), np.arange(50, 130, 5), np.array([0.0056, 6181, 345])
+    y = model(truth, t) + rng.normal(0, 3, t.size)
+    # On the way from here, b[0] may fall to 1e-25 and has to come back.
+    starts = [2, 4e5, 2.5e4] * np.exp(rng.normal(0, 0.4, (60, 3)))
+    statuses, excess = fit_from_each(model, t, y, truth, starts, hessian=hessian)
+    # That is about one standard error from the best fit. The valley is 10,000 times as high.
+    assert (excess[statuses == Status.CONVERGED] < 1.1).all()
+    assert np.mean(statuses == Status.CONVERGED) > 0.6
+
+
+def test_a_narrow_peak_is_no_plateau():
+    def model(p, t):
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2))
+
+    rng, t, truth = np.random.default_rng(0), np.linspace(400, 500, 40), np.array([0.4, 450, 6])
+    y = model(truth, t) + rng.normal(0, 0.01, t.size)
+    # As far beyond the answer as these starts are before it, the peak has left the data.
+    starts = [0.1, 520, 40] * np.exp(rng.normal(0, [0.2, 0.02, 0.1], (20, 3)))
+    statuses, excess = fit_from_each(model, t, y, truth, starts)
+    assert (statuses[excess < 1.001] == Status.CONVERGED).all() and np.mean(excess < 1.001) > 0.5
 
 
 @pytest.mark.parametrize(("dtype", "condition"), [(np.float64, 1e8), (np.float32, 1e4)])

@@ -14,18 +14,23 @@ from jaxtrs._arrays.vectors import Vector
 from jaxtrs._step import stopping
 from jaxtrs._step.choices import first_of
 from jaxtrs._step.points import Point, clip
+from jaxtrs._step.probing import closing
 from jaxtrs._step.probing.state import Stage
 from jaxtrs._step.run import Run
+from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome
 
 # In multiples of the rounding error of f: a change that is none, and one that is beyond doubt.
 _NO_CHANGE, _CLEAR_CHANGE = 16, 1000
 
 
-def plan(outcome: Outcome, is_accepted: Array, run: Run) -> Run:
+def plan(settings: Settings, outcome: Outcome, is_accepted: Array, run: Run) -> Run:
     state, is_first = run.probing, run.probing.evaluations == 0
     offset = vectors.select(is_first, _beyond(run), _back(run, outcome.point))
-    has_mattered = jnp.abs(outcome.point.value - run.here.value) > _CLEAR_CHANGE * state.error
+    change = jnp.abs(outcome.point.value - run.here.value)
+    has_mattered = change > _CLEAR_CHANGE * closing.least_gain(settings, state)
+    # With constraints, a probe also fails by leaving them, which says nothing of f.
+    has_mattered |= outcome.has_failed & (run.constraints is None)
     # An f that is zero to within rounding is taken to be the least there is.
     is_moot = (jnp.abs(run.here.value) < 4 * state.error) | ~state.is_stationary
     stage = first_of(
@@ -61,8 +66,12 @@ def _back(run: Run, beyond: Point) -> Vector:
     here, error = run.here, run.probing.error
     is_level = jnp.abs(beyond.value - here.value) <= _NO_CHANGE * error
 
+    # If f has changed and is now flat in every variable, the probe has only jumped out of a well.
+    far_slope = vectors.max_abs(vectors.multiply(run.probing.offset, beyond.grad))
+    has_left = far_slope <= error
+
     def retreat(way: Array, grad: Array, far_grad: Array) -> Array:
         is_idle = (abs(grad) + abs(far_grad)) * abs(way) <= error / vectors.size(here.x)
-        return jnp.where(is_level | is_idle, -way, 0)
+        return jnp.where(is_level | (is_idle & ~has_left), -way, 0)
 
     return vectors.each(retreat, run.probing.offset, here.grad, beyond.grad)

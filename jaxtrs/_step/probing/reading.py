@@ -37,8 +37,6 @@ _OWN_SIZES = 3  # how many of its own sizes a variable may need to change f by i
 _STEADY_SHARE = 0.3  # of the distance over which a variable's gradient would change by itself
 _CLEAR_RISE = 10
 _SMALL_SLOPE = 0.1  # the gradient at a minimum, as a share of its change over a probe
-_NEAR_ZERO = 100  # times the error that rounding x makes: a smaller f has no digits of its own
-_SURE_GAIN_POWER = 0.6  # of eps: relative to any other f, a gain that always counts
 
 
 class Reading(NamedTuple):
@@ -166,7 +164,7 @@ def _error(settings: Settings, run: Run, weight: Array) -> Array:
 
 def _weight(s: Array, z: Array, size: Array, scale: Array) -> Array:
     """hx², where h is the curvature: how much f depends on the digits of a variable."""
-    return jnp.where(s > 0, (z * (size / scale)) * (size / scale / s), 0)
+    return jnp.where(s > 0, (s * z) * (size / (s * scale)) ** 2, 0)
 
 
 def _trusted(estimate: Array, lower: Array) -> Array:
@@ -180,7 +178,4 @@ def _bold(estimate: Array, upper: Array) -> Array:
 def _rounding_error(settings: Settings, value: Array, weight: Array) -> Array:
     """That of a sum of squares whose terms err as if x had been rounded. `weight` is Σhᵢxᵢ²."""
     at_zero = resolution(settings.eps) ** 2 * weight
-    error = settings.eps * (4 * value + jnp.sqrt(value) * jnp.sqrt(weight)) + at_zero
-    # That assumes the worst, and in a narrow valley would hide real progress.
-    sure = settings.eps**_SURE_GAIN_POWER * value
-    return jnp.where(value > _NEAR_ZERO * at_zero, jnp.minimum(error, sure), error)
+    return settings.eps * (4 * value + jnp.sqrt(value) * jnp.sqrt(weight)) + at_zero

@@ -14,13 +14,12 @@ from jaxtrs._arrays import vectors
 from jaxtrs._jax.control import when
 from jaxtrs._step import leaps, stopping, trend
 from jaxtrs._step.choices import first_of
-from jaxtrs._step.probing import curvature, plateau, units, zero
+from jaxtrs._step.probing import closing, curvature, plateau, units, zero
 from jaxtrs._step.probing.state import Probing, Stage
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome, Purpose, Trial
 
-_CLOSING_STEPS = 8
 _MOST_REPEATS = 6
 _SHORTER, _LONGER = 1 / 8, 32  # factors for a probe that has to be repeated
 _FAR_MORE = 4
@@ -62,7 +61,7 @@ def advance(
     is_step = trial.is_for(Purpose.STEP, Purpose.SOUNDING, Purpose.LEAP)
     if old.average is not None:
         is_step &= ~old.average.is_active
-    run = _after_closing_step(settings, outcome, is_step, is_lengthening, run)
+    run = closing.record(settings, old, outcome, is_step, is_accepted, is_lengthening, run)
     stage = _stage_after_step(settings, old, outcome, run)
     is_entering = is_step & (stage != run.probing.stage)
 
@@ -73,32 +72,11 @@ def advance(
     return when(is_probe | is_entering, plan, run)
 
 
-def _after_closing_step(
-    settings: Settings, outcome: Outcome, is_step: Array, is_lengthening: Array, run: Run
-) -> Run:
-    """Count the step, and call off an audit that has found a gain."""
-    state, value = run.probing, run.here.value
-    is_closing = is_step & state.is_at(Stage.CLOSING)
-    enough = state.error + settings.tolerance(value) + settings.noise_allowance
-    has_gained = is_closing & (value < state.value - enough)
-    # Then the steps so far were no guide to the size of those that are needed.
-    longest = jnp.where(has_gained, outcome.length, run.progress.longest)
-    return run._replace(
-        probing=state._replace(
-            stage=jnp.where(has_gained, jnp.int32(Stage.NONE), state.stage),
-            evaluations=state.evaluations + jnp.int32(is_closing & ~is_lengthening),
-            error=jnp.where(has_gained, 0, state.error),
-            has_tried_zero=state.has_tried_zero & ~has_gained,
-        ),
-        progress=run.progress._replace(longest=longest),
-    )
-
-
 def _stage_after_step(settings: Settings, old: Run, outcome: Outcome, run: Run) -> Array:
     state, progress = run.probing, run.progress
     # With constraints, a Lagrangian that is flat may still leave a gap to close.
     is_still = stopping.is_at_rest(progress) | (run.constraints is None and run.here.steepness == 0)
-    is_closed = state.is_at(Stage.CLOSING) & (is_still | (state.evaluations >= _CLOSING_STEPS))
+    is_closed = state.is_at(Stage.CLOSING) & (is_still | closing.is_over(settings, state))
     # Someone who gave a tolerance wants it met, however short the steps become.
     is_over = is_still & (settings.gtol is None)
     is_over |= stopping.is_idle(progress, run.steps) & (settings.noise == 0)
@@ -136,7 +114,7 @@ def _plan(
         ((Stage.ZERO,), partial(zero.plan, settings)),
         ((Stage.OPENING, Stage.UNITS), partial(units.plan, settings, outcome)),
         ((Stage.CURVATURE,), partial(curvature.plan, settings, outcome)),
-        ((Stage.BEYOND, Stage.BACK), partial(plateau.plan, outcome, is_accepted)),
+        ((Stage.BEYOND, Stage.BACK), partial(plateau.plan, settings, outcome, is_accepted)),
     ]:
         run = when(run.probing.is_at(*stages) & ~is_repeated, plan, run)
     # A probe breaks the drift, and an audit the trend.
@@ -153,7 +131,9 @@ def _is_too_long(settings: Settings, outcome: Outcome) -> Array:
     """Whether f has changed by far more than the gradients at the two ends account for."""
     error = _CANCELLATION * settings.rounding_error(outcome.point.value) + settings.noise_allowance
     error += settings.tolerance(outcome.point.value)
-    accounted = jnp.abs(outcome.descent) + jnp.abs(outcome.curvature)
+    # Curving down explains no rise, and curving up no fall.
+    bend = jnp.maximum(-jnp.sign(outcome.drop) * outcome.curvature, 0)
+    accounted = jnp.abs(outcome.descent) + bend
     return jnp.abs(outcome.drop) > _FAR_MORE * accounted + error
 
 

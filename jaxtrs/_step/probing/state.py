@@ -39,12 +39,13 @@ class Probing(NamedTuple):
     repeats: Array  # of this probe, because it was too long or too short
     offset: Vector  # from the current point to the next probe, in the user's units
     start: Vector  # where the run began
-    value: Array  # f when the audit began
+    value: Array  # f when the audit began, as `closing` has corrected it for rounding error
     error: Array  # the rounding error of f, as the audit has measured it; else zero
     is_stationary: Array  # whether the audit found the gradient to be small
     is_lenient: Array  # whether it overlooks the gains that the user can do without
     has_rescaled: Array  # whether this stage has changed the units
     has_tried_zero: Array
+    had_full_rank: Array  # whether a Jacobian of residuals has, anywhere on the way
 
     def is_at(self, *stages: Stage) -> Array:
         found = self.stage == int(stages[0])
@@ -75,4 +76,5 @@ class Probing(NamedTuple):
 
 def begin(here: Point) -> Probing:
     none, zero, no = jnp.int32(0), jnp.zeros_like(here.value), jnp.bool_(False)
-    return Probing(none, none, none, vectors.zeros_like(here.x), here.x, zero, zero, no, no, no, no)
+    offset = vectors.zeros_like(here.x)
+    return Probing(none, none, none, offset, here.x, zero, zero, no, no, no, no, no)

@@ -20,6 +20,7 @@ _UNEVEN_GRADIENT = 30  # its largest entry over its smallest, at which the units
 _WORTH_RESCALING = 10  # a unit must be this much too short before the user's is given up
 _FAR_OFF = 1e4  # the same at the opening, for a self-scaled model
 _MOST_PROBES = 4
+_STIFFEST_POWER = 0.7  # of the largest float: the most that α may be
 
 
 def plan(settings: Settings, outcome: Outcome, run: Run) -> Run:
@@ -39,13 +40,13 @@ def plan(settings: Settings, outcome: Outcome, run: Run) -> Run:
     rescales &= ~is_opening | _agrees_with_values(settings, outcome, reading)
     change = vectors.each(lambda factor: jnp.where(rescales, factor, 1), reading.lengthening)
     run = run._replace(scale=rescaling.limited(vectors.multiply(run.scale, change)))
-    run = when(rescales | (is_read & ~is_opening), partial(_forget, 1 / reading.unit**2), run)
+    # The next stage takes the length of each probe from the one before.
+    example = vectors.times(jnp.where(is_read, reading.reach, 0), run.scale)
+    run = when(rescales | (is_read & ~is_opening), partial(_forget, reading.unit), run)
 
     state = _with_findings(settings, outcome, reading, is_read, run)
     state = state._replace(offset=offset, has_rescaled=state.has_rescaled | rescales)
     following = state.entering(jnp.where(is_opening, Stage.NONE, Stage.CURVATURE))
-    # The next stage takes the length of each probe from the one before.
-    example = vectors.times(jnp.where(is_read, reading.reach, 0), run.scale)
     return run._replace(probing=vectors.select(is_done, following._replace(offset=example), state))
 
 
@@ -87,7 +88,7 @@ def _first_reach(settings: Settings, outcome: Outcome, run: Run) -> Array:
     from_steps = jnp.maximum(run.progress.longest, outcome.length)
     guess = jnp.where(run.progress.longest > 0, jnp.fmin(from_value, from_steps), from_value)
     least = least_reach(settings, run) / jnp.sqrt(run.model.alpha)
-    usual = settings.probe_share * (guess + settings.eps * from_steps)
+    usual = settings.probe_share * jnp.where(guess > 0, guess, settings.eps * from_steps)
     return jnp.maximum(usual, jnp.fmin(least, from_steps))
 
 
@@ -113,7 +114,16 @@ def _offset(settings: Settings, run: Run, least: Vector) -> Vector:
     return vectors.mask(wanted, offset)
 
 
-def _forget(alpha: Array, run: Run) -> Run:
+def _forget(unit: Array, run: Run) -> Run:
+    """Start the model afresh, given `Reading.unit`."""
+    # Probes only ever lengthen units. So shorten them all alike, before α can overflow.
+    common = jnp.minimum(unit * float(jnp.finfo(unit.dtype).max) ** (_STIFFEST_POWER / 2), 1)
+    run = run._replace(
+        scale=vectors.times(common, run.scale),
+        radius=run.radius / common,
+        progress=run.progress._replace(longest=run.progress.longest / common),
+    )
+    alpha = (common / unit) ** 2
     model = run.model.restarted(run.scale, alpha, run.g)
     # The radius suited the old units, so allow the model's own step, if f is worth that much.
     wanted = jnp.minimum(model.g_norm / alpha, jnp.abs(run.here.value) / model.g_norm)
