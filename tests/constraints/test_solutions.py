@@ -125,6 +125,13 @@ def test_a_symmetric_start_does_not_end_on_the_maximum(dtype, tol):
     assert_allclose(x, -1, tol)
 
 
+def test_nor_does_it_with_a_given_radius():
+    sphere = Constraint(lambda x: x @ x, 3, 3)
+    result = minimize(jnp.sum, jnp.full(3, 2.0), constraints=sphere, radius=0.5)
+    assert result.success
+    assert_allclose(result.x, -1, 1e-6)
+
+
 def test_rows_that_are_nearly_parallel_in_float32():
     rows = [(0, [1, 1, 0], 2, 2), (0, [1, 1.002, 0], 2.002, 2.002)]
     result, x, _ = solve([0, 0, -1], rows, [30, 0, 0], Q=1, dtype=np.float32)

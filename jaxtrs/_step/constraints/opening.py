@@ -24,10 +24,8 @@ _OFFSET = 10
 
 def begin(settings: Settings, run: Run) -> Run:
     assert run.constraints is not None
-    if settings.radius is not None:
-        return run
     rows, scale = run.constraints.rows, flat(run.scale)
-    sizes, longest = _sizes(run, rows)
+    given, (sizes, longest) = scale, _sizes(run, rows)
     common = jnp.min(longest / scale)
     if settings.rules.rescaling:
         is_off = (jnp.max(sizes / scale) > _CLEARLY * common) & ~run.model.is_informed
@@ -37,6 +35,8 @@ def begin(settings: Settings, run: Run) -> Run:
         scale *= jnp.where(run.model.is_informed, 1, vectors.irregular(scale) ** _UNEVENNESS)
         run = run._replace(scale=vectors.unflat(scale, run.scale))
 
+    if settings.radius is not None:  # which is in the units that the user gave
+        return run._replace(radius=run.radius * jnp.min(given / scale))
     size = jnp.maximum(vectors.norm(sizes / scale), jnp.minimum(jnp.max(longest / scale), 1))
     for_f = radius.within_reason(settings, size / 2, run.here, vectors.norm(run.g))
     distances = rows.violations * reciprocal(factors.norms(rows.J * scale[None], axis=1))
