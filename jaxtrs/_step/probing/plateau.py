@@ -22,6 +22,7 @@ from jaxtrs._step.trial import Outcome
 
 # In multiples of the rounding error of f: a change that is none, and one that is beyond doubt.
 _NO_CHANGE, _CLEAR_CHANGE = 16, 1000
+_NEGLIGIBLE_SLOPE = 1e-3  # at the far end of a probe, as a share of the mean slope along it
 
 
 def plan(settings: Settings, outcome: Outcome, is_accepted: Array, run: Run) -> Run:
@@ -64,11 +65,12 @@ def _beyond(run: Run) -> Vector:
 def _back(run: Run, beyond: Point) -> Vector:
     """The way back for the variables that did not matter beyond, or for all if f was level."""
     here, error = run.here, run.probing.error
-    is_level = jnp.abs(beyond.value - here.value) <= _NO_CHANGE * error
+    change = jnp.abs(beyond.value - here.value)
+    is_level = change <= _NO_CHANGE * error
 
     # If f has changed and is now flat in every variable, the probe has only jumped out of a well.
     far_slope = vectors.max_abs(vectors.multiply(run.probing.offset, beyond.grad))
-    has_left = far_slope <= error
+    has_left = far_slope < _NEGLIGIBLE_SLOPE * change
 
     def retreat(way: Array, grad: Array, far_grad: Array) -> Array:
         is_idle = (abs(grad) + abs(far_grad)) * abs(way) <= error / vectors.size(here.x)
