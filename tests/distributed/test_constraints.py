@@ -140,6 +140,31 @@ def test_noise():
     assert result.x.sum() == pytest.approx(-2, abs=2e-3)
 
 
+@pytest.mark.parametrize("rounded", [np.float32, np.vectorize(lambda y: float(f"{y:.6g}"))])
+@pytest.mark.parametrize("lower", [None, 2.1])
+def test_rounded_outputs(rounded, lower):
+    result = minimize(
+        lambda x: rounded(plane(x)), [0.3, 0.2], Constraint(lambda x, y: y[1], lower, 2.1)
+    )
+    assert result.success and result.nsim < 200
+    assert result.fun == pytest.approx(-(4.2**0.5), abs=1e-4)
+    assert result.multipliers[0] == pytest.approx(-(4.2**-0.5), rel=0.03)
+
+
+def test_a_bound_takes_its_share_of_the_gradient():
+    result = minimize(
+        lambda x: [-3 * x[0] - x[1], x @ x], [0.2, 0.2], DISC, upper=[1, 100], lower=0
+    )
+    assert result.multipliers[0] == pytest.approx(-0.5, rel=1e-3)
+
+
+def test_an_integer_programme_does_not_cycle():
+    limits = Constraint(lambda x, y: y[1:], upper=[24, 6])
+    box = {"lower": 0, "upper": 10, "integers": [0, 1]}
+    result = minimize(lambda x: [[-5, -4], [6, 4], [1, 2]] @ x, [0, 0], limits, **box)
+    assert result.success and result.x.tolist() == [4, 0]
+
+
 def test_a_simulator_that_fails_just_past_the_constraint():
     result = minimize(lambda x: plane(x) if x @ x < 2.0001 else np.nan, [0.8, 0.1], DISC)
     assert result.success and result.nfailed > 0

@@ -64,3 +64,16 @@ def test_a_front_cut_short_holds_no_dominated_point(limit, inline):
 def test_needs_two_objectives():
     with pytest.raises(ValueError, match="two functions"):
         distributed.pareto(distances, [0, 0], objectives=OUTPUTS[:1])
+
+
+def test_an_offset_in_one_objective_does_not_shorten_the_front(inline):
+    both = (lambda x, y: y[0], lambda x, y: y[1])
+    front = distributed.pareto(
+        lambda x: [x @ x + 1e5, (x - 1) @ (x - 1)],
+        [0.3, 0.6],
+        objectives=both,
+        tradeoffs=3,
+        executor=inline,
+    )
+    assert front.success
+    np.testing.assert_allclose(front.points[[0, -1]], [[0, 0], [1, 1]], atol=1e-2)

@@ -1,6 +1,6 @@
 """Several local minima: `minimize` and `least_squares`."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,6 @@ from jaxtrs.distributed._problem.options import Options, Shared, show_shared
 from jaxtrs.distributed._problem.space import Space
 from jaxtrs.distributed._result import Ending, Result
 from jaxtrs.distributed._running import Simulator
-from jaxtrs.distributed._search.constrained import ConstrainedRegion
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.restarts import Restarts
 from jaxtrs.distributed._search.scaling import settle_scale
@@ -87,7 +86,7 @@ def minimize(
     Raises:
         RuntimeError: If every simulation fails. The message shows the first failure.
 
-    Example:
+    Examples:
         >>> from jaxtrs import distributed
         >>> wells = lambda x: (x[0] ** 2 - 1) ** 2 + (x[1] - 0.5) ** 2
         >>> result = distributed.minimize(wells, 8, lower=[-2, -2], upper=[2, 2])
@@ -123,7 +122,7 @@ def least_squares(
     fewer simulations than `minimize` on their sum. The other arguments are those of `minimize`.
     A constraint's function gets x and r.
 
-    Example:
+    Examples:
         >>> from jaxtrs import distributed
         >>> valley = lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]]
         >>> distributed.least_squares(valley, [-1.2, 1.0]).x.round(4)
@@ -150,9 +149,6 @@ def _find_minima(engine: Engine, starts: np.ndarray, restarts: int, objective: O
 
     threads = [t for t in engine.threads if t.center is not None and t.merged_into is None]
     threads.sort(key=lambda t: (t.region.standing, t.ending is not Ending.CONVERGED))
-    multipliers: tuple[Any, ...] = ()
-    if isinstance(region := threads[0].region, ConstrainedRegion):
-        multipliers = region.rows.spread(region.multipliers)
     outcomes = dict(zip(engine.threads, engine.outcomes(), strict=True))
     best = outcomes[threads[0]]
     minima = [outcomes[t] for t in threads if t.ending is Ending.CONVERGED]
@@ -164,5 +160,5 @@ def _find_minima(engine: Engine, starts: np.ndarray, restarts: int, objective: O
         minima=np.array([thread.x for thread in minima]).reshape(len(minima), len(best.x)),
         values=np.array([thread.fun for thread in minima]),
         violation=best.violation,
-        multipliers=multipliers,
+        multipliers=threads[0].region.multipliers,
     )

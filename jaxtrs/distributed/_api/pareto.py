@@ -46,7 +46,7 @@ def pareto(
 
     The other arguments are those of `minimize`.
 
-    Example:
+    Examples:
         >>> from jaxtrs import distributed
         >>> costs = lambda x: [x[0] ** 2, (x[0] - 2) ** 2]
         >>> both = (lambda x, y: y[0], lambda x, y: y[1])

@@ -130,7 +130,8 @@ class Engine:
             self._progress.show(self._ledger.rounds, live, best)
         self._ledger.require_success()
         if all(thread.center is None for thread in self.threads):
-            raise RuntimeError("The objective is not finite at any start, or at the points around.")
+            what = "The objective" if self.rows is None else "The objective or a constraint"
+            raise RuntimeError(f"{what} is not finite at any start, or at the points around.")
 
     def _ask(self) -> None:
         """Have each ready thread request its next points, or end."""

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtrs.distributed._problem.objectives import Objective
 from jaxtrs.distributed._result import Ending, Front
 from jaxtrs.distributed._search.arithmetic import arithmetic
-from jaxtrs.distributed._search.constrained import ConstrainedRegion
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.thread import Thread
 
 _ROUNDING = 0.02  # the width of the corner, where the front is 1 wide
+_SPREAD_LINES = 2  # through a start, along which the objectives' sizes are measured
 _TIE_BREAK = 1e-4  # the weight of the other objective at an end, where one alone may not decide
 
 
@@ -71,8 +71,7 @@ class FrontSearch:
         engine = self._engine
         starts = np.repeat(starts, 2, axis=0) if len(starts) < 4 else starts
         engine.simulate(list(starts))
-        values = self._values()
-        unit = _unit(values[~np.isnan(values[:, 0])])
+        unit = self._units(starts[0])
         aims = [
             _Blend(self._pair, np.zeros(2), unit / weights)
             for weights in ([1, _TIE_BREAK], [_TIE_BREAK, 1])
@@ -85,10 +84,22 @@ class FrontSearch:
             for end in (0, 1)
         ]
 
+    def _units(self, start: np.ndarray) -> np.ndarray:
+        """A rough size for each objective: its spread, or failing that its magnitude, or 1."""
+        engine, space = self._engine, self._engine.training.space
+        if not _spread(self._values()).all() and space.size:  # as from one start
+            lines = engine.rng().standard_normal((_SPREAD_LINES, space.size))
+            lines *= engine.options.radius / np.linalg.norm(lines, axis=1, keepdims=True)
+            steps = np.vstack([lines, -lines])
+            engine.simulate([space.to_x(space.to_u(start) + step) for step in steps])
+        values = self._values()
+        spread, size = _spread(values), np.nanmax(np.abs(values), axis=0, initial=0)
+        return np.where(spread > 0, spread, np.where(size > 0, size, 1.0))
+
     def fill_in(self, ends: list[Thread], tradeoffs: int) -> list[Thread]:
         """The threads for the trade-offs between the ends."""
         engine, values = self._engine, self._values()
-        if not all(map(_is_feasible, ends)):
+        if any(end.region.standing.is_infeasible for end in ends):
             return []
         first, second = (values[end.center] for end in ends)
         if not (first[0] < second[0] and second[1] < first[1]):
@@ -109,14 +120,14 @@ class FrontSearch:
     def _are_feasible(self, ends: list[Thread]) -> np.ndarray:
         """For every simulation, whether it is as feasible as one of the ends had to be."""
         usable = ~np.isnan(self._values()[:, 0])
-        regions = [end.region for end in ends if isinstance(end.region, ConstrainedRegion)]
-        for number in np.flatnonzero(usable).tolist() if regions else ():
-            usable[number] = any(region.is_feasible(number) for region in regions)
+        for number in np.flatnonzero(usable).tolist():
+            usable[number] = any(end.region.is_feasible(number) for end in ends)
         return usable
 
     def front(self, threads: list[Thread]) -> Front:
         values, training = self._values(), self._engine.training
-        centers = {t.center for t in threads if t.center is not None and _is_feasible(t)}
+        feasible = (thread for thread in threads if not thread.region.standing.is_infeasible)
+        centers = {thread.center for thread in feasible if thread.center is not None}
         kept: list[int] = []
         for number in sorted(centers, key=lambda number: (*values[number], number)):
             if not kept or values[number, 1] < values[kept[-1], 1]:
@@ -133,17 +144,10 @@ class FrontSearch:
         )
 
 
-def _is_feasible(thread: Thread) -> bool:
-    return thread.center is not None and not thread.region.standing[0]
-
-
 def _both(pair: Sequence[Objective], x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.array([F.value(x, y) for F in pair])
 
 
-def _unit(values: np.ndarray) -> np.ndarray:
-    """A rough size for each objective: its spread, or failing that its magnitude, or 1."""
-    if not len(values):
-        return np.ones(2)
-    spread, size = np.ptp(values, axis=0), np.abs(values).max(axis=0)
-    return np.where(spread > 0, spread, np.where(size > 0, size, 1.0))
+def _spread(values: np.ndarray) -> np.ndarray:
+    known = values[~np.isnan(values[:, 0])]
+    return np.ptp(known, axis=0) if len(known) else np.zeros(2)

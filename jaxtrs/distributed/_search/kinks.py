@@ -5,9 +5,12 @@ are cheap, so looking for one costs no simulation: over ever shorter stretches, 
 smooth gradient vanishes, and a jump does not.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from jaxtrs.distributed._search.constrained import ConstrainedRegion
+if TYPE_CHECKING:
+    from jaxtrs.distributed._search.constrained import ConstrainedRegion
 
 _REACH = 3  # radii
 _RANDOM_LINES = 2  # beside the line of the next step
@@ -16,7 +19,7 @@ _JUMP = 0.1  # the share of the whole change that a kink keeps within the last s
 _NEGLIGIBLE = 1e-6  # change, as a share of the gradient
 
 
-def is_at_kink(region: ConstrainedRegion) -> bool:
+def is_at_kink(region: "ConstrainedRegion") -> bool:
     if region.values.prices is None or not region.values.objective.weights.any():
         return False
     lines = region.rng.standard_normal((_RANDOM_LINES, region.space.size))
@@ -26,15 +29,15 @@ def is_at_kink(region: ConstrainedRegion) -> bool:
     return any(_has_jump(region, -way, way) for way in ways)
 
 
-def _has_jump(region: ConstrainedRegion, first: np.ndarray, last: np.ndarray) -> bool:
+def _has_jump(region: "ConstrainedRegion", first: np.ndarray, last: np.ndarray) -> bool:
     """Between the ends of two steps."""
     model, norm = region.model, np.linalg.norm
-    at_first, at_last = model.pull_at(first), model.pull_at(last)
+    at_first, at_last = model.constraints_gradient(first), model.constraints_gradient(last)
     if not (change := norm(at_last - at_first)) > _NEGLIGIBLE * norm(at_first):
         return False
     for _ in range(_BISECTIONS):
         middle = (first + last) / 2
-        at_middle = model.pull_at(middle)
+        at_middle = model.constraints_gradient(middle)
         if norm(at_middle - at_first) > norm(at_last - at_middle):
             last, at_last = middle, at_middle
         else:

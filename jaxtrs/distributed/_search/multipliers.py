@@ -4,28 +4,36 @@ Those in φ have only to be good enough for its minimum, and large penalties mag
 These come from the balance of the gradients at the end, by least squares.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy.optimize import nnls
 
-from jaxtrs.distributed._search.constrained import ConstrainedRegion
+if TYPE_CHECKING:
+    from jaxtrs.distributed._search.constrained import ConstrainedRegion
 
-_ACTIVE = 2  # radii, within which a side counts as active
+_ACTIVE = 2  # radii, within which a side or a bound counts as active
+_UNBALANCED = 0.1  # the share of f's gradient that the constraints may leave unexplained
 
 
-def estimate_multipliers(region: ConstrainedRegion) -> np.ndarray:
-    """For each row, the derivative of the least f by its active side."""
-    assert region.center is not None
-    rows, space, values = region.rows, region.space, region.values.rows_of(region.center)
-    is_free = (space.spacing == 0) & (space.lower < region.u) & (region.u < space.upper)
-    near = region.change_over(_ACTIVE * region.radius) + region.tolerances
+def estimate_multipliers(region: "ConstrainedRegion") -> np.ndarray:
+    """For each row, the derivative of the least f by its active side. NaN if that is unclear."""
+    rows, values, pricing = region.rows, region.row_values, region.pricing
+    is_continuous, reach = region.space.spacing == 0, _ACTIVE * region.radius
+    near = pricing.change_over(reach) + pricing.hidden_gaps()
     is_active = np.r_[values - rows.lower <= near, rows.upper - values <= near]
-    directions = region.model.slopes[:, is_free] / region.lengths[:, None]
-    sizes = np.zeros(len(is_active))
-    if is_active.any() and is_free.any():
-        inwards = np.vstack([directions, -directions])[is_active]
-        try:
-            sizes[is_active] = nnls(inwards.T, region.model.plain_gradient()[is_free])[0]
-        except RuntimeError:  # too many iterations
-            sizes[is_active] = np.nan
-    at_lower, at_upper = np.split(sizes, 2)
-    return (at_lower - at_upper) / region.lengths
+    if not is_active.any() or not is_continuous.any():
+        return np.zeros(len(values))
+    lower, upper = region.room()
+    is_active = np.r_[is_active, -lower <= reach, upper <= reach]
+    normals, axes = region.model.slopes / pricing.lengths[:, None], np.eye(len(lower))
+    inwards = np.vstack([normals, -normals, axes, -axes])[np.ix_(is_active, is_continuous)]
+    gradient, sizes = region.model.objective_gradient()[is_continuous], np.zeros(len(is_active))
+    try:
+        sizes[is_active], unexplained = nnls(inwards.T, gradient)
+    except RuntimeError:  # too many iterations
+        unexplained = np.inf
+    if unexplained > _UNBALANCED * pricing.force:
+        return np.full(len(values), np.nan)
+    at_lower, at_upper = np.split(sizes[: 2 * len(values)], 2)
+    return (at_lower - at_upper) / pricing.lengths

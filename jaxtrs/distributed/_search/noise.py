@@ -8,11 +8,16 @@ import numpy as np
 
 from jaxtrs.distributed._search.convergence import changes_around
 from jaxtrs.distributed._search.region import Asking, Region
+from jaxtrs.distributed._search.rounding import (
+    FLOAT64,
+    TINY,
+    last_digit,
+    probe,
+    rounding_of_outputs,
+)
 
-_PROBE = 1e-4  # last radii: the length of the tiny step
 _PROBES = 3  # that measure the noise, once one has shown it
 _NEGLIGIBLE = 0.01  # noise, as a share of the largest change within the last radius
-_ROUNDING = 1e-13  # noise, as a share of the objective, that float64 alone explains
 _CLEAR = 3  # a difference of so many times the noise is real
 _SIGNAL = 300  # times the noise: the change of the objective that sets the radius of a restart
 _RESTARTS = (1.0, 3.0, 0.3)  # multiples of that radius, tried in turn until one gains
@@ -46,32 +51,18 @@ def _measure(region: Region) -> Asking[float]:
     is_continuous = region.space.spacing == 0
     is_known_smooth = region.model.is_exact or all(region.foreseen)
     if not is_continuous.any() or (is_known_smooth and not region.noise):
-        return _quantum(region)
-    values = [region.value]
+        return last_digit(region)
+    assert region.center is not None
+    center, values = region.center, [region.value]
     change = np.abs(changes_around(region)).max(initial=0)
-    least = max(_NEGLIGIBLE * change, _ROUNDING * abs(region.value))
-    quantum = _quantum(region)
+    least = max(_NEGLIGIBLE * change, FLOAT64 * abs(region.value))
+    quantum = last_digit(region)
     for count in (1, _PROBES - 1):
-        steps = region.rng.standard_normal((count, region.space.size)) * is_continuous
-        steps *= _PROBE * region.last_radius / np.linalg.norm(steps, axis=1, keepdims=True)
-        lower, upper = region.room()
-        usable = yield from region.simulate(
-            np.where((lower < steps) & (steps < upper), steps, -steps)
-        )
+        usable = yield from probe(region, TINY, count)
         values += [region.values[number] for number in usable]
         if usable and np.ptp(values) <= least:
-            return quantum
+            return max(quantum, (yield from rounding_of_outputs(region, center, usable[0])))
     return max(float(np.std(values, ddof=1)) if len(values) > 1 else 0.0, quantum)
-
-
-def _quantum(region: Region) -> float:
-    """If the outputs are rounded, so that nearby points tie, the least change that they show."""
-    changes = changes_around(region)
-    if not changes.size or np.mean(changes == 0) < 0.5:
-        return 0.0
-    others = np.array([region.values[n] for n in region.nearby(region.settings.radius)])
-    rises = others[others > region.value] - region.value
-    return float(rises.min()) if rises.size else 0.0
 
 
 def _distances(region: Region) -> tuple[float, float]:

@@ -5,11 +5,12 @@ Points, steps and radii are in the coordinates u of `Space`.
 
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxtrs.distributed._problem.objectives import Objective
+from jaxtrs.distributed._result import Ending
 from jaxtrs.distributed._surrogate.hessians import Hessian
 from jaxtrs.distributed._surrogate.model import Model
 from jaxtrs.distributed._surrogate.sampling import missing_steps
@@ -40,8 +41,15 @@ class Trial(NamedTuple):
     predicted: float  # the model's reduction over it
 
 
+class Standing(NamedTuple):
+    """Sorts threads, best first."""
+
+    is_infeasible: bool
+    level: float  # its violation if so, and otherwise its objective
+
+
 class Region:
-    """The state of one thread.
+    """The state of one thread. `ConstrainedRegion` overrides what concerns constraints.
 
     Attributes:
         center: The number of its best simulation, once it has one.
@@ -57,6 +65,7 @@ class Region:
     """
 
     model: Model
+    is_constrained = False
 
     def __init__(
         self,
@@ -94,9 +103,12 @@ class Region:
         return 0.0
 
     @property
-    def standing(self) -> tuple[bool, float]:
-        """Sorts threads, best first: whether it is infeasible, and then its violation or `fun`."""
-        return False, self.fun
+    def standing(self) -> Standing:
+        return Standing(is_infeasible=self.center is None, level=self.fun)
+
+    @property
+    def multipliers(self) -> tuple[Any, ...]:
+        return ()
 
     @property
     def last_radius(self) -> float:
@@ -199,8 +211,24 @@ class Region:
         return True
 
     def plan(self) -> Trial:
-        """The next step of a descent."""
+        """The next step of a descent. Under constraints, the center and radius may change first."""
         return self.propose(*self.room(), self.radius)
+
+    def is_feasible(self, number: int) -> bool:
+        return True
+
+    def is_at_kink(self) -> bool:
+        """Whether an active constraint is not smooth here."""
+        return False
+
+    def tighten(self) -> bool:
+        """After a descent: whether another must follow, since the constraints are not yet met."""
+        return False
+
+    def conclude(self, ending: Ending) -> Asking[Ending]:
+        """Any last steps, and how the thread then ends."""
+        yield from ()
+        return ending
 
     def propose(self, lower: np.ndarray, upper: np.ndarray, radius: float) -> Trial:
         """The model's step within these bounds."""

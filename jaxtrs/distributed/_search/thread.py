@@ -3,12 +3,9 @@
 import numpy as np
 
 from jaxtrs.distributed._result import Ending
-from jaxtrs.distributed._search.constrained import ConstrainedRegion
 from jaxtrs.distributed._search.convergence import is_flat, refine
 from jaxtrs.distributed._search.descent import descend
-from jaxtrs.distributed._search.feasibility import settle
 from jaxtrs.distributed._search.integers import try_neighbours
-from jaxtrs.distributed._search.kinks import is_at_kink
 from jaxtrs.distributed._search.noise import NoiseWatch
 from jaxtrs.distributed._search.region import Asking, Region
 from jaxtrs.distributed._search.start import find_start, sample_first
@@ -21,10 +18,7 @@ def local_search(region: Region) -> Asking[Ending]:
     """From the start to the nearest minimum."""
     if not (yield from find_start(region)):
         return Ending.NO_START
-    ending = yield from _minimize(region)
-    if isinstance(region, ConstrainedRegion) and ending in (Ending.CONVERGED, Ending.BLOCKED):
-        return (yield from settle(region, ending))
-    return ending
+    return (yield from region.conclude((yield from _minimize(region))))
 
 
 def _minimize(region: Region) -> Asking[Ending]:
@@ -35,7 +29,7 @@ def _minimize(region: Region) -> Asking[Ending]:
     noise = NoiseWatch(region)
     while True:
         ending = yield from descend(region)
-        if isinstance(region, ConstrainedRegion) and is_at_kink(region):
+        if region.is_at_kink():
             return Ending.KINK
         if ending is None:
             yield from check_curvature(region)
@@ -48,9 +42,7 @@ def _minimize(region: Region) -> Asking[Ending]:
 
 
 def _find_way_on(region: Region, noise: NoiseWatch, ending: Ending) -> Asking[bool]:
-    if (yield from noise.restart()) or refine(region):
-        return True
-    if isinstance(region, ConstrainedRegion) and region.tighten():
+    if (yield from noise.restart()) or refine(region) or region.tighten():
         return True
     if ending is Ending.BLOCKED:
         return (yield from probe_sideways(region))

@@ -48,12 +48,12 @@ class ConstrainedModel(Model):
         if np.array_equal(weights, self._values.objective.weights):
             return
         self._values.objective.weights, self._matrix = weights, None
-        direct, self._weights = self._partials(*self._training.simulation(self._center))
-        self.gradient = direct + self._weights @ self._jacobian
+        direct, self.weights = self._partials(*self._training.simulation(self._center))
+        self.gradient = direct + self.weights @ self._jacobian
         if not np.isfinite(self.gradient).all():
             raise NoGradient
 
-    def plain_gradient(self) -> np.ndarray:
+    def objective_gradient(self) -> np.ndarray:
         """That of f."""
         weights = self._values.objective.weights
         return self.gradient - weights @ self.slopes if weights.any() else self.gradient
@@ -64,7 +64,7 @@ class ConstrainedModel(Model):
         if self._matrix is None:
             matrix = super().curvature(max(_DIFFERENCE * self._radius, _LEAST_DIFFERENCE))
             self._matrix = np.where(np.isfinite(matrix), matrix, 0)
-        gradient, values = self.plain_gradient() + tilt, merit.rows_of(self._center)
+        gradient, values = self.objective_gradient() + tilt, merit.rows_of(self._center)
         return Subproblem(gradient, self._matrix, merit.prices, values, self.slopes)
 
     def curvature(self, length: float) -> np.ndarray:
@@ -97,7 +97,7 @@ class ConstrainedModel(Model):
         fall = self._values[self._center] - self._values.at(*self._predict(step))
         return fall if np.isfinite(fall) else 0.0
 
-    def pull_at(self, step: np.ndarray) -> np.ndarray:
+    def constraints_gradient(self, step: np.ndarray) -> np.ndarray:
         """The constraints' part of the Lagrangian's gradient, after a step."""
         merit = self._values
         in_x, in_y = merit.rows.partials(*self._predict(step), merit.objective.weights)

@@ -28,7 +28,7 @@ class Lagrangian:
 
 
 class _Magnitude:
-    """The size of the rows and their sides. A mark of failure among them shows in it."""
+    """Σ|c|, plus the sides' sizes. It is huge where a simulator returns 1e30 to mean failure."""
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
@@ -39,14 +39,14 @@ class _Magnitude:
         return float(np.abs(values).sum() + np.abs(sides[np.abs(sides) < HUGE]).sum())
 
     def partials(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError
+        return self._rows.partials(x, y, np.sign(self._rows.at(x, y)))
 
 
 class Merit(Values):
     """Maps the number of a simulation to φ, at the thread's present prices.
 
     Attributes:
-        plain: Maps it to f.
+        unpenalized: Maps it to f.
         prices: None until the thread has a model to set them by. Until then φ is f.
     """
 
@@ -56,27 +56,29 @@ class Merit(Values):
         self, training: TrainingSet, objective: Objective, rows: Rows, first_radius: float
     ) -> None:
         super().__init__(training, Lagrangian(objective, rows), first_radius)
-        self.rows, self.plain = rows, Values(training, objective, first_radius)
+        self.rows, self.unpenalized = rows, Values(training, objective, first_radius)
         self._magnitudes = Values(training, _Magnitude(rows), first_radius)
         self.prices: Prices | None = None
 
     def __getitem__(self, number: int) -> float:
-        if self.plain[number] == np.inf or self._magnitudes[number] == np.inf:
+        if self.unpenalized[number] == np.inf or self._magnitudes[number] == np.inf:
             return np.inf
         cost = 0.0 if self.prices is None else self.prices.cost(self.rows_of(number))
-        return self.plain[number] + cost
+        return self.unpenalized[number] + cost
 
     def at(self, x: np.ndarray, y: np.ndarray) -> float:
         """φ for an output that was predicted, not simulated."""
         assert self.prices is not None
-        return self.plain.objective.value(x, y) + self.prices.cost(self.rows.values(x, y))
+        return self.unpenalized.objective.value(x, y) + self.prices.cost(self.rows.values(x, y))
 
     def rows_of(self, number: int) -> np.ndarray:
         return self.rows.at(*self._training.simulation(number))
 
     def are_tame(self, center: int, numbers: np.ndarray) -> np.ndarray:
-        return self.plain.are_tame(center, numbers) & self._magnitudes.are_tame(center, numbers)
+        return self.unpenalized.are_tame(center, numbers) & self._magnitudes.are_tame(
+            center, numbers
+        )
 
     def forget(self) -> None:
-        self.plain.forget()
+        self.unpenalized.forget()
         self._magnitudes.forget()

@@ -31,6 +31,7 @@ class Model:
         information: That of the fit behind the gradient.
         is_accurate: Whether the outputs are so nearly linear that more samples would add little.
         is_exact: Whether they are linear up to rounding in every variable, at any radius.
+        weights: ∇ᵧF.
         own: The thread's latest simulations. They are always fitted, so that those of other
             threads cannot crowd out the directions it has sampled.
     """
@@ -40,8 +41,8 @@ class Model:
     information: np.ndarray
     is_accurate: bool
     is_exact: bool
+    weights: np.ndarray
     _jacobian: np.ndarray
-    _weights: np.ndarray  # ∇ᵧF
 
     def __init__(
         self, training: TrainingSet, values: Values, hessian: Hessian, outputs: int
@@ -83,7 +84,7 @@ class Model:
     def foresaw(self, number: int) -> bool:
         """Whether the last fit predicted this new simulation closely, which noise would prevent."""
         assert self._center is not None
-        training, weights = self._training, self._weights
+        training, weights = self._training, self.weights
         s = training.u[number] - training.u[self._center]
         change = np.diff(training.outputs([self._center, number]), axis=0)[0]
         error = weights @ (change - self._jacobian @ s) - s @ self._surrogate.bend(weights, s) / 2
@@ -125,7 +126,7 @@ class Model:
         is_checked = fit.jacobian.any(axis=0).all() and not np.any(self.pressed)
         self.is_exact = bool(fit.error <= rounding and is_checked)
         self.gradient, self.information = gradient, fit.information
-        self._center, self._jacobian, self._weights = center, fit.jacobian, weights
+        self._center, self._jacobian, self.weights = center, fit.jacobian, weights
 
     def _pair(self, other: int) -> tuple[np.ndarray, np.ndarray]:
         """The step from the center to another simulation, and the gradient's change over it."""

@@ -33,7 +33,7 @@ class Prices(NamedTuple):
         gaps = self.gaps(values)
         return float(gaps @ (self.multipliers + self.penalties * gaps / 2))
 
-    def forces(self, values: np.ndarray) -> np.ndarray:
+    def next_multipliers(self, values: np.ndarray) -> np.ndarray:
         """The derivatives of the cost. At a minimum of φ they are better multipliers than λ."""
         shifted = self.multipliers + self.penalties * self.gaps(values)
         return np.where(self.sides(values) != 0, shifted, 0)
@@ -98,8 +98,8 @@ class Subproblem(NamedTuple):
         return self.prices.sides(self.reached(step))
 
     def _gradient_at(self, step: np.ndarray) -> np.ndarray:
-        forces = self.prices.forces(self.reached(step))
-        return self.gradient + self.hessian @ step + forces @ self.slopes
+        multipliers = self.prices.next_multipliers(self.reached(step))
+        return self.gradient + self.hessian @ step + multipliers @ self.slopes
 
     def _best_share(self, step: np.ndarray, way: np.ndarray) -> float:
         def slope(share: float) -> float:
