@@ -63,6 +63,7 @@ nav:
       - use a GPU or several devices?: how-to/devices.md
       - optimize a simulator?: distributed.md
       - constrain simulated outputs?: distributed-constraints.md
+      - sample a posterior with a simulator?: distributed-posterior.md
       - run simulations on many workers?: distributed-running.md
       - save and resume simulations?: distributed-store.md
   - Coming from:

@@ -4,7 +4,16 @@ import argparse
 import json
 import math
 
-from benchmarks.distributed import accuracy, asynchrony, classic, constrained, minima, modes, timing
+from benchmarks.distributed import (
+    accuracy,
+    asynchrony,
+    classic,
+    constrained,
+    fields,
+    minima,
+    modes,
+    timing,
+)
 from benchmarks.distributed.saved import RESULTS, Saved
 
 # The long parts, which save each run as it ends, with the number of seeds that each takes.
@@ -17,6 +26,7 @@ TABLES = {
 MEASURES = {
     "posterior": accuracy.posterior,
     "modes": modes.compare,
+    "fields": fields.scaling,
     "fronts": accuracy.fronts,
     "overhead": timing.overhead,
     "workers": timing.workers,

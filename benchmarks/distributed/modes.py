@@ -18,6 +18,12 @@ from jaxtrs import distributed
 _REACH = 5.5  # of the grid, in deviations of the prior
 _TOLERANCE = 0.01  # of a sample's objective, above its global minimum
 _POLISHED = 3.0  # grid points within so much of the lowest are refined
+_SEED = 1000  # constants are tuned on lower ones only
+_SEARCHES: dict[str, dict[str, Any]] = {
+    "local": {},
+    "global": {"search": "global"},
+    "asynchronous": {"search": "global", "asynchronous": True},
+}
 
 
 class Problem(NamedTuple):
@@ -97,6 +103,7 @@ PROBLEMS = {
     "rare basin": _RARE,
     "rare basin, n = 5": _RARE._replace(n=5),
     "waves": Problem(lambda a: [np.sin(3 * a), a / 5], [0.9, 0.15], 0.1, divide=1.5),
+    "ripples": Problem(lambda a: [np.sin(5 * a) + 0.3 * a], [1.2], 0.05, divide=1.0),
     "tilted wells, n = 4": Problem(
         lambda a, b: [a**2, b**2, (a + b) / 3], [1.0, 1.0, 0.67], 0.1, 2, 4
     ),
@@ -112,21 +119,16 @@ PROBLEMS = {
 
 
 def compare(quick: bool) -> list[dict[str, Any]]:
-    samples, seeds = (10, [1000]) if quick else (100, [1000, 1001])
-    names = ["cubic"] if quick else PROBLEMS
-    return [{"problem": name} | measure(PROBLEMS[name], samples, seeds) for name in names]
+    samples, names = (10, ["cubic"]) if quick else (100, PROBLEMS)
+    return [{"problem": name} | _measure(PROBLEMS[name], samples) for name in names]
 
 
-def measure(problem: Problem, samples: int, seeds: list[int], **options: Any) -> dict[str, Any]:
-    """Means over the seeds."""
-    minima = np.concatenate([problem.minima(samples, seed) for seed in seeds])
+def _measure(problem: Problem, samples: int) -> dict[str, Any]:
+    minima = problem.minima(samples, _SEED)
     row: dict[str, Any] = {"true share": problem.share()}
-    for search in ("local", "global"):
-        runs = [problem.sample(samples, seed, Inline(), search=search, **options) for seed in seeds]
-        values = np.concatenate([run.values for run in runs])
-        first = np.vstack([run.samples for run in runs]) @ problem.rotation()[0]
-        row[f"{search} at minimum"] = float(np.mean(values < minima + _TOLERANCE))
-        row[f"{search} share"] = float(np.mean(first > problem.divide))
-        row[f"{search} simulations"] = round(np.mean([run.nsim for run in runs]))
-        row[f"{search} rounds"] = round(np.mean([run.rounds for run in runs]))
-    return row | {"ratio": row["global simulations"] / row["local simulations"]}
+    for name, options in _SEARCHES.items():
+        run = problem.sample(samples, _SEED, Inline(), **options)
+        row[f"{name} at minimum"] = float(np.mean(run.values < minima + _TOLERANCE))
+        row[f"{name} share"] = float(np.mean(run.samples @ problem.rotation()[0] > problem.divide))
+        row[f"{name} simulations"], row[f"{name} rounds"] = run.nsim, run.rounds
+    return row

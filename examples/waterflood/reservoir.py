@@ -1,5 +1,6 @@
 """The simulator: from log-permeabilities to production curves, by OPM Flow."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -11,42 +12,27 @@ import resfo
 DECK = Path(__file__).with_name("WATERFLOOD.DATA")
 CELLS = 11  # along each side
 PRODUCERS = ("SW", "SE", "NW", "NE")
-DAYS = 90 * np.arange(1, 21)  # of the deck's reports
+DAYS = 60 * np.arange(1, 16)  # of the deck's reports
 CURVES = (*(f"WOPR:{well}" for well in PRODUCERS), "WBHP:INJ", "FOPT")
 
 # Time steps that adapt to the solver's progress would make the outputs jump as x changes.
 _FLAGS = (
     "--threads-per-process=1",
-    "--initial-time-step-in-days=90",
+    "--initial-time-step-in-days=60",
     "--full-time-step-initially=true",
     "--tolerance-cnv=1e-4",
 )
+_ENVIRONMENT = {"OMPI_MCA_ess_singleton_isolated": "1"}  # or each run starts an MPI daemon
 
 
-def permeability(x: np.ndarray) -> np.ndarray:
-    """The map in mD, interpolated from its logarithms x on a coarse square grid."""
-    side = round(len(x) ** 0.5)
-    cells, nodes = np.linspace(0, 1, CELLS), np.linspace(0, 1, side)
-    spread = np.array([np.interp(cells, nodes, unit) for unit in np.eye(side)])
-    return np.exp(spread.T @ x.reshape(side, side) @ spread)
-
-
-def simulate(x: np.ndarray) -> np.ndarray:
-    """The `CURVES` on the `DAYS`, one after another."""
+def simulate(field: np.ndarray) -> np.ndarray:
+    """The `CURVES` on the `DAYS`, one after another, for each cell's log-permeability in mD."""
     with tempfile.TemporaryDirectory() as name:  # its own, since runs go on side by side
         folder = Path(name)
         shutil.copy(DECK, folder)
-        np.savetxt(
-            folder / "PERMX.INC",
-            permeability(x),
-            header="PERMX",
-            footer="/",
-            comments="",
-            fmt="%.6g",
-        )
-        run = subprocess.run(
-            ["flow", DECK.name, *_FLAGS], cwd=folder, capture_output=True, text=True
-        )
+        np.savetxt(folder / "PERMX.INC", np.exp(field), header="PERMX", footer="/", comments="")
+        command, environment = ["flow", DECK.name, *_FLAGS], os.environ | _ENVIRONMENT
+        run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
         if run.returncode:
             raise RuntimeError(f"flow failed: {(run.stdout + run.stderr)[-500:]}")
         summary = read_summary(folder / DECK.stem)
