@@ -65,8 +65,9 @@ def _rounds(
     return {
         "method": method,
         "loading (s)": marks[0] - begun,
-        "rounds (s)": np.diff(marks).round(2).tolist(),
-        "simulations": np.diff(counts).tolist(),
+        "first round (s)": marks[1] - marks[0],
+        "median round (s)": float(np.median(np.diff(marks))),
+        "simulations a round": float(np.mean(np.diff(counts))),
     }
 
 
