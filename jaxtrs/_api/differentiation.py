@@ -126,7 +126,9 @@ def derivative_of_minimum(
     (x, multipliers), (value, _) = answer.x, answer.value
     packed = Outputs(layout.pack(x.merge()), value, layout.pack_gradient(answer.grad), answer.aux)
     is_solved = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-    others = problem.options.box(layout), packed, is_solved, _motion(problem, moving)
+    options = problem.options
+    has_tolerance = options.gtol is not None or options.ftol is not None
+    others = options.box(layout), packed, is_solved, _motion(problem, moving), has_tolerance
     if objective.constraints is None:
         d, reasons = differentiate(objective, *others)
         d = d._replace(x=(d.x, None), value=(d.value, None))
@@ -145,13 +147,14 @@ def _differentiate_kkt(
     answer: Outputs,
     is_solved: Array,
     motion: Motion,
+    has_tolerance: bool,
 ) -> tuple[Outputs, Outputs]:
     assert objective.constraints is not None
     pair = answer.x, -flat(multipliers)
     lagrangian = Lagrangian.at(objective, *pair)
     answer = answer._replace(x=pair, grad=lagrangian.slope(pair, answer.grad))
     box, motion = lagrangian.box(box, pair[0]), lagrangian.motion(motion)
-    d, reasons = differentiate(lagrangian, box, answer, is_solved, motion)
+    d, reasons = differentiate(lagrangian, box, answer, is_solved, motion, has_tolerance)
     x = d.x[0], objective.constraints.spread(-d.x[1])
     return Outputs(x, (d.value, 0 * d.value), d.grad[0], d.aux), reasons
 

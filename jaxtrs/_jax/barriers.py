@@ -56,6 +56,7 @@ def overwrite(condition: Array, new: T, old: T, *, after: Any) -> T:
     """
     awaited = [leaf for leaf in jax.tree.leaves(after) if _is_short(leaf)]
     firsts = sum(jnp.ravel(leaf)[0].astype(jnp.float32) for leaf in awaited)
+    # This equals `condition`, but XLA cannot tell, and so computes `firsts` before it.
     late = condition | (condition & jnp.isnan(firsts))
     return jax.tree.map(lambda a, b: jnp.where(condition if _is_short(b) else late, a, b), new, old)
 

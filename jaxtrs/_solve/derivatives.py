@@ -46,7 +46,12 @@ class Motion(NamedTuple):
 
 
 def differentiate(
-    objective: Any, box: Box | None, answer: Outputs, is_solved: Array, motion: Motion
+    objective: Any,
+    box: Box | None,
+    answer: Outputs,
+    is_solved: Array,
+    motion: Motion,
+    has_tolerance: bool,
 ) -> tuple[Outputs, Outputs]:
     """The tangents of the answer, and for each one that JAX cannot give, its reason."""
     x, grad = answer.x, answer.grad
@@ -72,7 +77,7 @@ def differentiate(
         unused = unused_variables(objective, times_H, box, x, grad)
         unused = vectors.each(jnp.logical_and, inside, unused)
         free = vectors.each(jnp.logical_xor, inside, unused)
-        leftover = _leftover(objective, box, x, grad)
+        leftover = _leftover(objective, box, x, grad)._replace(is_tolerated=has_tolerance)
         dx = solve_for_tangent(times_H, leftover, free, unused, side, (motion.numbers, d_bounded))
         if motion.x0 is not None:
             dx = vectors.add(dx, vectors.mask(unused, motion.x0))

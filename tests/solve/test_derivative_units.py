@@ -74,3 +74,17 @@ def test_a_flat_or_very_weak_direction_among_thousands_of_variables():
     assert np.isnan(by_tilt)
     assert np.isfinite(chains(d, octaves=20)[2])
     assert all(np.isnan(found).all() for found in chains(d, octaves=20, anchor=1e-9))
+
+
+@pytest.mark.slow
+def test_a_variable_with_a_flat_bottom_does_not_loosen_the_solve_for_the_others():
+    rng = np.random.default_rng(0)
+    A, y = rng.normal(size=(600, 256)), rng.normal(size=600)
+
+    def entry(y):
+        def f(x):
+            return jnp.sum((A @ x[:-1] - y) ** 2) / 2 + (x[-1] - 1) ** 4
+
+        return minimize(f, jnp.zeros(257)).x[5]
+
+    np.testing.assert_allclose(jax.grad(entry)(y), np.linalg.pinv(A)[5], rtol=0, atol=1e-14)

@@ -29,7 +29,7 @@ _MARGIN, _MARGIN_UNDER_ROUNDING = 4, 32
 
 class Search(NamedTuple):
     u: Vector  # a random one of the directions that seem flat
-    inverse_norm: Array  # at least ‖A⁻¹‖, if none was found
+    inverse_norm: Array  # an estimate of ‖A⁻¹‖, if none was found
     rounds: Array
     products_left: Array
     is_found: Array

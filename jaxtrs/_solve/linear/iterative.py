@@ -95,9 +95,12 @@ def _solve_roughly(times_A: Operator, products: int, b: Vector) -> Vector:
 def _tolerance(times_A: Operator, leftover: Leftover, search: flatness.Search) -> Array:
     """The share of each equation's terms that may be left: what the error of x makes of them.
 
-    So a quadratic, or an x that is as good as the precision allows, is solved for in full.
+    That is one figure for all the equations, so it applies only if the user gave a tolerance. Even
+    then, a quadratic is solved for in full.
     """
     eps = rounding(search.inverse_norm.dtype)
+    if not leftover.is_tolerated:
+        return jnp.full_like(search.inverse_norm, eps)
     change = relative_change(leftover, times_A, probe(search.u, 0))
     share = jnp.minimum(change, _ROUGH / search.inverse_norm)
     return jnp.where((share > PERHAPS_FLAT * eps) & ~search.is_found, share, eps)

@@ -23,6 +23,7 @@ class Leftover(NamedTuple):
     grad: Vector
     # From a shift s and a vector v to the gradient and Hv, both at x + s.
     shifted: Callable[[Vector, Vector], tuple[Vector, Vector]]
+    is_tolerated: bool = False  # whether the user gave a tolerance, and so puts up with its effect
 
     def converted(self, to_own_units: Operator, to_new_units: Operator) -> "Leftover":
         """In other units. The first operator converts steps, and the second gradients."""
@@ -31,7 +32,7 @@ class Leftover(NamedTuple):
             grad, product = self.shifted(to_own_units(shift), to_own_units(v))
             return to_new_units(grad), to_new_units(product)
 
-        return Leftover(to_new_units(self.grad), shifted)
+        return self._replace(grad=to_new_units(self.grad), shifted=shifted)
 
 
 def explains_curvature(
@@ -41,7 +42,8 @@ def explains_curvature(
     dtype = vectors.dtype(u)
     stretch = rounding(dtype) ** _STRETCH_POWER
 
-    # The gradient is computed again with the first product, so that both have the same rounding.
+    # The first look, at x itself, also solves for the Newton step, which the other two then take.
+    # It computes the gradient again, so that this has the same rounding as the products.
     def look(step: Vector, factor: Array) -> tuple[Vector, Array]:
         grad, product = leftover.shifted(vectors.times(factor, step), u)
         return lax.cond(factor == 0, pseudoinverse, lambda _: step, grad), vectors.dot(u, product)

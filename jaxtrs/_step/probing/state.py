@@ -45,7 +45,7 @@ class Probing(NamedTuple):
     is_lenient: Array  # whether it overlooks the gains that the user can do without
     has_rescaled: Array  # whether this stage has changed the units
     has_tried_zero: Array
-    had_full_rank: Array  # whether a Jacobian of residuals has, anywhere on the way
+    had_full_rank: Array  # whether the residuals' Jacobian had full rank at any point so far
 
     def is_at(self, *stages: Stage) -> Array:
         found = self.stage == int(stages[0])
