@@ -191,3 +191,20 @@ def test_a_store_resumes_where_the_svd_signs_and_rounds_otherwise(fields, monkey
     again = sample(distributed.pca(fields, 3), store=tmp_path / "runs")
     assert again.nreused == again.nsim == first.nsim
     assert_allclose(again.samples, first.samples)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("fields", [FIELDS, 3 + np.eye(12, 40)], ids=["distinct", "tied"])
+def test_the_order_of_the_rows_does_not_matter(fields, standardize, tmp_path):
+    shuffled = np.random.default_rng(0).permutation(fields)
+    prior, same = (distributed.pca(e, 5, standardize=standardize) for e in (fields, shuffled))
+    assert_allclose(same.covariance.factor, prior.covariance.factor, atol=1e-12)
+    sample(prior, store=tmp_path / "runs", max_simulations=4)
+    assert sample(same, store=tmp_path / "runs", max_simulations=4).nreused == 4
+
+
+def test_a_whole_prior_in_place_of_its_parts_is_refused():
+    prior = distributed.pca(FIELDS, 3)
+    for parts in ((prior.mean, prior), (prior, prior.covariance)):
+        with pytest.raises(TypeError, match=r"`prior\.covariance` for `prior_cov`"):
+            distributed.rml(wells, *parts, DATA, 0.01)

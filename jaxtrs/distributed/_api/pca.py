@@ -44,7 +44,7 @@ def pca(
         standardize: Whether to measure each cell in its own standard deviation when choosing the
             components. Use it if the cells have different units. The prior keeps their units.
 
-    Example:
+    Examples:
         >>> from jaxtrs import distributed
         >>> prior = distributed.pca([[1, 10, 5], [2, 12, 5], [3, 14, 5]])
         >>> prior.components, prior.mean, prior.covariance.diagonal().round(6)

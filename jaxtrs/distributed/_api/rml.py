@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxtrs.distributed._api.pca import ReducedPrior
 from jaxtrs.distributed._problem import checks
 from jaxtrs.distributed._problem.box import Box
 from jaxtrs.distributed._problem.fields import Fields, LowRankCovariance
@@ -65,7 +66,7 @@ def rml(
 
     The other arguments are those of `minimize`.
 
-    Example:
+    Examples:
         >>> from jaxtrs import distributed
         >>> total = lambda x: [x.sum()]
         >>> posterior = distributed.rml(total, [0, 0], 1.0, [3.0], 1e-6, samples=5)
@@ -74,6 +75,11 @@ def rml(
     """
     options = Options.of("rml", radius, xtol, shared)
     check_choice("`search`", search, ("local", "global"))
+    if isinstance(prior_mean, ReducedPrior) or isinstance(prior_cov, ReducedPrior):
+        raise TypeError(
+            "Pass the result of `pca` in two parts: `prior.mean` for `prior_mean`, and "
+            "`prior.covariance` for `prior_cov`."
+        )
     mean, observed = checks.vector("prior_mean", prior_mean), checks.vector("data", data)
     noise = Covariance("data_cov", data_cov, len(observed))
     sample = partial(_sample, observed, noise, samples, search, options)

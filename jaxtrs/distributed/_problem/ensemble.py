@@ -41,17 +41,21 @@ class Ensemble:
             part = slice(start, start + width)
             yield part, self._rows[:, part].astype(np.float64)
 
+    def _varying(self, standardize: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Blocks of the cells that vary, in the components' units: whole, and less the mean."""
+        for part, block in self._blocks():
+            varies = self.deviations[part] > 0
+            unit = self.deviations[part][varies] if standardize else 1.0
+            yield block[:, varies] / unit, (block - self.mean[part])[:, varies] / unit
+
     def decompose(self, standardize: bool) -> tuple[np.ndarray, np.ndarray]:
         """The components that stand out from rounding, largest first.
 
         Returns their variances, and for each a row of the realisations' weights in it.
         """
         triangle, size = np.empty((0, self.count)), 0.0
-        for part, block in self._blocks():
-            varies = self.deviations[part] > 0
-            unit = self.deviations[part][varies] if standardize else 1.0
-            size = np.hypot(size, np.linalg.norm(block[:, varies] / unit))
-            centred = (block - self.mean[part])[:, varies] / unit
+        for scaled, centred in self._varying(standardize):
+            size = np.hypot(size, np.linalg.norm(scaled))
             triangle = np.asarray(np.linalg.qr(np.vstack([triangle, centred.T]), mode="r"))
         _, values, weights = np.linalg.svd(triangle, full_matrices=False)
         precision = np.finfo(self._rows.dtype).eps / 2 if self._rows.dtype.kind == "f" else 0.0
@@ -59,7 +63,25 @@ class Ensemble:
         rank = min(np.sum(values > max(float(precision), _ROUNDING) * size), self.count - 1)
         if not rank:
             raise ValueError("The rows of `ensemble` differ only by rounding.")
-        return values[:rank] ** 2 / (self.count - 1), _canonical(values[:rank], weights[:rank])
+        values, weights = values[:rank], weights[:rank]
+        return values**2 / (self.count - 1), self._canonical(values, weights, standardize)
+
+    def _canonical(self, values: np.ndarray, weights: np.ndarray, standardize: bool) -> np.ndarray:
+        """Components that depend on neither the machine nor the rows' order, as a store needs.
+
+        An SVD is free to choose each sign, and any rotation among equal values. Here the components
+        of each value are turned towards fixed fields, from a generator whose stream never changes.
+        """
+        groups = np.split(weights, np.flatnonzero(-np.diff(values) > _TIED * values[0]) + 1)
+        rng, fields = np.random.RandomState(0), max(map(len, groups))
+        overlaps = np.zeros((self.count, fields))  # of each realisation with each fixed field
+        for _, centred in self._varying(standardize):
+            overlaps += centred @ rng.standard_normal((centred.shape[1], fields))
+        turned = []
+        for tied in groups:
+            Q, R = np.linalg.qr(tied @ overlaps[:, : len(tied)])
+            turned.append((Q * np.copysign(1, np.diag(R))).T @ tied)
+        return np.vstack(turned)
 
     def combine(self, weights: np.ndarray) -> np.ndarray:
         """The components with these weights, each as long as its standard deviation."""
@@ -88,18 +110,3 @@ def _checked(given: ArrayLike) -> np.ndarray:
     if len(rows) < 2:
         raise ValueError(f"`ensemble` needs at least 2 rows (realisations), got {len(rows)}.")
     return rows
-
-
-def _canonical(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Singular vectors that do not depend on the machine, as a store's coefficients need.
-
-    An SVD is free to choose each sign, and any rotation among equal values. Here the vectors of
-    each value are turned towards fixed ones, from a generator whose stream never changes.
-    """
-    fixed = np.random.RandomState(0).standard_normal(vectors.shape)
-    breaks = np.flatnonzero(-np.diff(values) > _TIED * values[0]) + 1
-    turned = []
-    for tied, aims in zip(np.split(vectors, breaks), np.split(fixed, breaks), strict=True):
-        Q, R = np.linalg.qr(tied @ aims.T)
-        turned.append((Q * np.copysign(1, np.diag(R))).T @ tied)
-    return np.vstack(turned)
