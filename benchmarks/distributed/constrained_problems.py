@@ -75,7 +75,10 @@ class Problem:
             method="SLSQP",
             jac="3-point",
             bounds=np.column_stack([lower, upper]),
-            constraints=scipy.optimize.NonlinearConstraint(lambda t: scaled(t)[1:], self.floors, 0),
+            constraints=[
+                {"type": "eq", "fun": lambda t: scaled(t)[1 : 1 + self.equalities]},
+                {"type": "ineq", "fun": lambda t: -scaled(t)[1 + self.equalities :]},
+            ],
             options={"ftol": 1e-12, "maxiter": 200, "finite_diff_rel_step": 1e-2},
         )
         return u + tolerance * result.x

@@ -57,7 +57,8 @@ def minimize(
             they are far wider than the starts, its size among the starts. A few simulations check
             a size that may only stand for zero.
         restarts: If the starts lead to several minima, so many more threads then look for others,
-            within the box that the starts span. By default half as many as there are starts.
+            within the box that the starts span. By default as many as there are starts with
+            constraints, and half as many without.
         hessian: "lbfgs", or the dense "bfgs" or "sr1". With constraints, the fitted curvature of
             the outputs takes its place.
         memory: How many pairs "lbfgs" keeps.
@@ -95,11 +96,12 @@ def minimize(
     """
     options = Options.of("minimize", radius, xtol, shared)
     box, points = read_starts(starts, options)
-    restarts = _restart_count(restarts, points)
+    rows = Rows.of(constraints)
+    restarts = _restart_count(restarts, points, rows)
     space = Space.around(box, points, scale)
     F = Output() if objective is None else Differentiated("objective", objective)
     make_hessian = quasi_newton(hessian, memory, space.size)
-    shape, rows = () if objective is None else None, Rows.of(constraints)
+    shape = () if objective is None else None
     with Engine(simulate, space, options, make_hessian, shape, rows=rows) as engine:
         return _find_minima(engine, points, restarts, F)
 
@@ -130,15 +132,17 @@ def least_squares(
     """
     options = Options.of("least_squares", radius, xtol, shared)
     box, points = read_starts(starts, options)
-    restarts = _restart_count(restarts, points)
+    rows = Rows.of(constraints)
+    restarts = _restart_count(restarts, points, rows)
     space = Space.around(box, points, scale)
-    with Engine(residuals, space, options, GaussNewton, rows=Rows.of(constraints)) as engine:
+    with Engine(residuals, space, options, GaussNewton, rows=rows) as engine:
         return _find_minima(engine, points, restarts, SumOfSquares())
 
 
-def _restart_count(restarts: int | None, starts: np.ndarray) -> int:
+def _restart_count(restarts: int | None, starts: np.ndarray, rows: Rows | None) -> int:
     if restarts is None:
-        return len(starts) // 2
+        # On their way to the constraints, more threads end up in the same basins.
+        return len(starts) // 2 if rows is None else len(starts)
     return checks.threads("restarts", restarts, starts.shape[1], least=0)
 
 

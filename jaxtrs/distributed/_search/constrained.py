@@ -18,6 +18,7 @@ from jaxtrs.distributed._surrogate.merit import Merit
 from jaxtrs.distributed._surrogate.penalty import Prices
 from jaxtrs.distributed._surrogate.training import TrainingSet
 
+_FAR = 0.2  # first radii
 _TOLERANCE = 1e-3  # last radii, by which a feasible point may miss a constraint
 
 
@@ -104,6 +105,10 @@ class ConstrainedRegion(Region):
         self.pricing.update(self._has_failed)
         self._tolerances = self.pricing.change_over(_TOLERANCE * self.last_radius)
         return super().plan()
+
+    def is_far_outside(self) -> bool:
+        distances = self.rows.violations(self.row_values) / self.pricing.lengths
+        return bool(distances.max() > _FAR * self.settings.radius)
 
     def is_at_kink(self) -> bool:
         return is_at_kink(self)

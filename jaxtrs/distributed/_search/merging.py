@@ -35,7 +35,7 @@ def merge(rivals: list[Thread], busy: set[Thread]) -> None:
 
 def _leads_to(region: Region, better: Region) -> bool:
     """Whether the step that a thread is about to try goes where a better thread already is."""
-    if region.trial is None:
+    if region.trial is None or region.is_far_outside():
         return False
     step, hoped = region.trial
     assert better.center is not None

@@ -217,6 +217,10 @@ class Region:
     def is_feasible(self, number: int) -> bool:
         return True
 
+    def is_far_outside(self) -> bool:
+        """Of the constraints. Its next step then says little of the minimum that it will reach."""
+        return False
+
     def is_at_kink(self) -> bool:
         """Whether an active constraint is not smooth here."""
         return False
