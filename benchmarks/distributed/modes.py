@@ -2,7 +2,8 @@
 
 The prior is standard normal. In each problem the outputs depend nonlinearly on one or two
 directions, and linearly on the others, so a dense grid gives each sample's global minimum, and
-quadrature gives each mode's share of the posterior.
+quadrature gives each mode's share of the posterior. An elementwise problem repeats one such
+direction in every variable.
 """
 
 from collections.abc import Callable
@@ -67,9 +68,9 @@ class Problem(NamedTuple):
         linear = np.sum((means[:, k::2] - errors[:, m:]) ** 2, axis=1) / (1 + self.deviation**2)
         grid = self.grid()
         draws = zip(means[:, :k], self.data + errors[:, :m], strict=True)
-        return linear + [self._minimum(mean, data, *grid) for mean, data in draws]
+        return linear + [self.minimum(mean, data, *grid) for mean, data in draws]
 
-    def _minimum(self, mean: np.ndarray, data: np.ndarray, z: np.ndarray, y: np.ndarray) -> float:
+    def minimum(self, mean: np.ndarray, data: np.ndarray, z: np.ndarray, y: np.ndarray) -> float:
         def residuals(z: np.ndarray) -> np.ndarray:
             return np.r_[z - mean, (self.core(*z) - data) / self.deviation]
 
@@ -90,6 +91,34 @@ class Problem(NamedTuple):
         return float(density[z[0] > self.divide].sum() / density.sum())
 
 
+class Elementwise(NamedTuple):
+    """A problem of one variable, in each of n. Any combination of its basins is a basin."""
+
+    part: Problem
+    n: int
+
+    @property
+    def divide(self) -> float:
+        return self.part.divide
+
+    def rotation(self) -> np.ndarray:
+        return np.eye(self.n)
+
+    def sample(self, samples: int, seed: int, executor: Executor, **options: Any) -> Any:
+        core, data, variance = self.part.core, self.part.data * self.n, self.part.deviation**2
+        problem = (lambda x: core(x)[0]), np.zeros(self.n), 1.0, data, variance
+        return distributed.rml(*problem, samples=samples, seed=seed, executor=executor, **options)
+
+    def minima(self, samples: int, seed: int) -> np.ndarray:
+        part, grid, shape = self.part, self.part.grid(), (samples * self.n, 1)
+        means, errors = (np.random.default_rng([seed, k]).standard_normal(shape) for k in (1, 2))
+        draws = zip(means, part.data + part.deviation * errors, strict=True)
+        return np.reshape([part.minimum(*draw, *grid) for draw in draws], (samples, -1)).sum(axis=1)
+
+    def share(self) -> float:
+        return self.part.share()
+
+
 _CUBIC = Problem(lambda a: [a**3 - 2 * a], [2.0], 0.2, divide=0.8)
 _RARE = Problem(lambda a: [a**3 - 9 * a], [14.0], 0.5, divide=1.7)
 _SQUARE = Problem(lambda a: [(a - 0.3) ** 2], [1.0], 0.1, divide=0.3)
@@ -97,7 +126,8 @@ _BENT = Problem(lambda a, b: [(a - 0.2) ** 2 + 0.4 * np.sin(b)], [1.5], 0.1, 2, 
 _SKEWED = Problem(
     lambda a, b: [np.logaddexp(a, -4 * a - 2.2) + 0.2 * np.sin(b)], [1.5], 0.05, 2, 2, divide=-0.2
 )
-PROBLEMS = {
+_SINE = Problem(lambda a: [np.sin(3 * a)], [0.3], 0.1, divide=0.5)
+PROBLEMS: dict[str, Problem | Elementwise] = {
     "cubic": _CUBIC,
     "cubic, n = 10": _CUBIC._replace(n=10),
     "rare basin": _RARE,
@@ -115,6 +145,8 @@ PROBLEMS = {
     "skewed modes, n = 10": _SKEWED._replace(n=10),
     "phase, n = 6": Problem(lambda a: [np.sin(4 * a), np.cos(4 * a)], [0.6, -0.8], 0.1, n=6),
     "ring, n = 3": Problem(lambda a, b: [a**2 + b**2], [2.0], 0.1, 2, 3),
+    "elementwise cubic, n = 5": Elementwise(_CUBIC, 5),
+    "elementwise sine, n = 4": Elementwise(_SINE, 4),
 }
 
 
@@ -123,7 +155,7 @@ def compare(quick: bool) -> list[dict[str, Any]]:
     return [{"problem": name} | _measure(PROBLEMS[name], samples) for name in names]
 
 
-def _measure(problem: Problem, samples: int) -> dict[str, Any]:
+def _measure(problem: Problem | Elementwise, samples: int) -> dict[str, Any]:
     minima = problem.minima(samples, _SEED)
     row: dict[str, Any] = {"true share": problem.share()}
     for name, options in _SEARCHES.items():

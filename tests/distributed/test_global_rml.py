@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.distributed.modes import PROBLEMS
+from benchmarks.distributed.modes import PROBLEMS, Elementwise
 from jaxtrs import distributed
 from jaxtrs.distributed._running import dispatcher
 from tests.distributed.executors import Cluster, Inline
@@ -63,6 +63,15 @@ def test_a_basin_in_which_no_sample_starts_is_found(inline):
     assert_allclose(found.samples, 5.4, atol=0.1)
     assert_allclose(found.misfits, (found.outputs[:, 0] - 60) ** 2)
     assert np.median(found.misfits) < 3 and "misfits" in found.message
+    assert "Warning" in local.message and "Warning" not in found.message
+
+
+def test_a_basin_that_combines_the_parts_of_known_ones_is_found(inline):
+    # Without combinations, 27 of these samples keep a variable on the hump.
+    problem = Elementwise(PROBLEMS["cubic"], 3)
+    found = problem.sample(30, 0, inline, search="global")
+    assert found.success
+    assert_allclose(found.values, problem.minima(30, 0), atol=0.25)
 
 
 def test_bounds_integers_and_units(inline):

@@ -2,10 +2,11 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import chdtri
 
 from jaxtrs.distributed._api.pca import ReducedPrior
 from jaxtrs.distributed._problem import checks
@@ -25,6 +26,18 @@ from jaxtrs.distributed._search.scouts import scout_starts
 from jaxtrs.distributed._store import Fingerprint
 from jaxtrs.distributed._surrogate.hessians import GaussNewton
 from jaxtrs.distributed._surrogate.kernels import check_choice
+
+_UNLIKELY = 1e-3  # the chance that a true posterior sample has a misfit that counts as too large
+
+
+class _Request(NamedTuple):
+    """The arguments that are the same in the user's variables and in a prior's components."""
+
+    data: np.ndarray
+    noise: Covariance
+    samples: int
+    search: str
+    options: Options
 
 
 @show_shared
@@ -82,26 +95,24 @@ def rml(
         )
     mean, observed = checks.vector("prior_mean", prior_mean), checks.vector("data", data)
     noise = Covariance("data_cov", data_cov, len(observed))
-    sample = partial(_sample, observed, noise, samples, search, options)
+    request = _Request(observed, noise, samples, search, options)
     if not isinstance(prior_cov, LowRankCovariance):
-        return sample(simulate, mean, prior_cov)
+        return _sample(request, simulate, mean, prior_cov)
     checks.function("simulate", simulate)
     factor = _checked_factor(prior_cov, len(mean), options)
     on_field, basis = OnField(simulate, mean, factor), Fingerprint.of(mean, factor)
-    return _with_fields(sample(on_field, np.zeros(len(factor)), 1.0, basis), mean, factor)
+    posterior = _sample(request, on_field, np.zeros(len(factor)), 1.0, basis)
+    return _with_fields(posterior, mean, factor)
 
 
 def _sample(
-    data: np.ndarray,
-    noise: Covariance,
-    samples: int,
-    search: str,
-    options: Options,
+    request: _Request,
     simulate: Simulator,
     mean: np.ndarray,
     prior_cov: ArrayLike,
     basis: Fingerprint | None = None,
 ) -> Posterior:
+    data, noise, samples, search, options = request
     box = Box(len(mean), options)
     samples = checks.threads("samples", samples, len(mean))
     prior = Covariance("prior_cov", prior_cov, len(mean))
@@ -124,20 +135,17 @@ def _sample(
             GlobalSearch(engine, basins, threads, scouts).run()
         else:
             engine.run()
-        return _posterior(engine, data, noise)
+        return _posterior(engine, request)
 
 
-def _posterior(engine: Engine, data: np.ndarray, noise: Covariance) -> Posterior:
+def _posterior(engine: Engine, request: _Request) -> Posterior:
     threads = engine.outcomes()
     converged = np.array([thread.status is Ending.CONVERGED for thread in threads])
     outputs = np.array([thread.y for thread in threads])
-    misfits = np.sum(noise.whiten((outputs - data).T) ** 2, axis=0)
+    misfits = np.sum(request.noise.whiten((outputs - request.data).T) ** 2, axis=0)
     report = engine.report(success=bool(converged.all()))
     if converged.any():
-        report["message"] += (
-            f"\nThe samples' misfits have a median of {np.median(misfits[converged]):.3g} "
-            f"and reach {misfits[converged].max():.3g}. Expect about one for each measured datum."
-        )
+        report["message"] += "\n" + _describe(misfits[converged], request)
     return Posterior(
         **report,
         samples=np.array([thread.x for thread in threads]),
@@ -145,6 +153,19 @@ def _posterior(engine: Engine, data: np.ndarray, noise: Covariance) -> Posterior
         values=np.array([thread.fun for thread in threads]),
         converged=converged,
         misfits=misfits,
+    )
+
+
+def _describe(misfits: np.ndarray, request: _Request) -> str:
+    median, count = np.median(misfits), len(request.data)
+    text = f"The samples' misfits have a median of {median:.3g} and reach {misfits.max():.3g}."
+    if median <= chdtri(count, _UNLIKELY):
+        return f"{text} Expect about one for each measured datum."
+    remedy = 'search="global"' if request.search == "local" else "more samples"
+    return (
+        f"{text}\nWarning: that is far above the {count} or so that the data's noise explains. "
+        f"Either most samples are in poor local minima (try {remedy}), or the simulator, the "
+        "prior and the noise cannot explain the data."
     )
 
 

@@ -12,12 +12,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxtrs.distributed._problem.gaussian import Covariance
+from jaxtrs.distributed._search.crossing import Linear, crossings
 from jaxtrs.distributed._surrogate.training import TrainingSet
 
 _BLOCK = 2**20  # values that are computed at once
-ERROR = 0.1  # of a predicted minimum, as a share of the fall to it
+FALL_ERROR = 0.1  # of a predicted minimum, as a share of the fall to it
 _NEAR = 0.5  # to a predicted minimum, as a share of the step to it
 _ALIKE = 0.7  # the largest relative difference between two slopes in one basin
+_SAME_PLACE = 0.2  # deviations of the prior, between a predicted minimum and a known point
 _MOST_LEADS = 100  # that are examined at once
 
 
@@ -33,6 +35,7 @@ class _Factored(NamedTuple):
 
     u: np.ndarray
     w: np.ndarray
+    slope: np.ndarray  # QR
     Q: np.ndarray
     R: np.ndarray
 
@@ -84,10 +87,10 @@ class Basins:
         return int(self._best[sample]), float(self._lowest[sample])
 
     def add(self, tangent: Tangent) -> None:
-        Q, R = np.linalg.qr(np.vstack([self._prior_slope, self._noise.whiten(tangent.jacobian)]))
+        slope = np.vstack([self._prior_slope, self._noise.whiten(tangent.jacobian)])
         u, w = self._training.u[tangent.number], self._rows([tangent.number])[0]
         self._tangents.append(tangent)
-        self._models.append(_Factored(u, w, Q, R))
+        self._models.append(_Factored(u, w, slope, *np.linalg.qr(slope)))
         self._stack = None
 
     def leads(self, sample: int, value: float, known: Sequence[np.ndarray]) -> Iterator[Tangent]:
@@ -102,13 +105,31 @@ class Basins:
         offsets = self._targets[sample] - stack.w
         steps = np.einsum("jr,jrn->jn", offsets, stack.Q)  # Rs, to each model's minimum
         values, falls = np.sum(offsets**2, axis=1), np.sum(steps**2, axis=1)
-        hopeful = np.flatnonzero(values - (1 + ERROR) * falls < value)
+        hopeful = np.flatnonzero(values - (1 + FALL_ERROR) * falls < value)
         for j in hopeful[np.argsort(values[hopeful], kind="stable")[:_MOST_LEADS]]:
             model = self._models[j]
             gaps = (np.reshape(known, (-1, len(model.u))) - model.u) @ model.R.T - steps[j]
             is_new = (np.sum(gaps**2, axis=1) > _NEAR**2 * falls[j]).all()
             if is_new and not self._is_superseded(model, np.linalg.solve(model.R, steps[j])):
                 yield self._tangents[j]
+
+    def crossing(
+        self, sample: int, value: float, here: np.ndarray, known: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """A minimum below `value` that a combination of models predicts, and the Jacobian there.
+
+        Those near the sample's point `here`, or near one of the `known` points, are left out.
+        """
+        if not self._models:
+            return None
+        stack = self._stacked()
+        models = Linear(stack.u, stack.w - self._targets[sample], stack.slope)
+        taken = [here, *known]
+        for crossing in crossings(models, len(self._prior_slope), here):
+            if crossing.value < value and cdist([crossing.u], taken).min() > _SAME_PLACE:
+                a, b, c = (self._tangents[j].jacobian for j in crossing.parents)
+                return crossing.u, a + b - c
+        return None
 
     def _is_superseded(self, model: _Factored, step: np.ndarray) -> bool:
         """Whether a model of the same basin is much nearer to the step's end, and so knows better.

@@ -118,6 +118,10 @@ class Engine:
         thread.follow(search)
         self._ready.append(thread)
 
+    def dismiss(self, threads: Sequence[Thread]) -> None:
+        """Leave threads that have ended out of the result. No other may have merged into them."""
+        self.threads = [thread for thread in self.threads if thread not in threads]
+
     def run(self, recruit: Callable[[], None] = lambda: None) -> None:
         """Until all threads have ended. `recruit` is called after each turn, and may start more."""
         while self._ready or self._waiting:

@@ -1,14 +1,15 @@
 """RML samples that leave their local minimum for a lower one, which another thread has found.
 
 All threads first descend until they have settled in a basin, and leave a linear model there. Each
-sample then tries the minima that those models predict for its own objective, and any simulation
-that beats it. Only after that does it pay for the last digits, so a move costs little.
+sample then tries the minima that those models predict for its own objective, any simulation that
+beats it, and combinations of the known minima. Only after that does it pay for the last digits, so
+a move costs little.
 """
 
 import numpy as np
 
 from jaxtrs.distributed._result import Ending
-from jaxtrs.distributed._search.basins import ERROR, Basins, Tangent
+from jaxtrs.distributed._search.basins import FALL_ERROR, Basins, Tangent
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.region import Asking, Region
 from jaxtrs.distributed._search.thread import Thread, local_search
@@ -22,6 +23,7 @@ _WORTHWHILE = 0.01  # the least gain for which a sample moves
 
 _CLEAR = 3  # a difference of so many times the objective's noise is real
 _FALSE_LEADS = 3  # after which a sample follows no more
+_FALSE_CROSSINGS = 2  # after which it tries no more from one basin
 _MOST_MOVES = 10  # of one sample
 _STEPS = 4  # along one lead
 _UNLIMITED = 1e6  # a radius, in deviations of the prior
@@ -40,14 +42,13 @@ class _Descent:
         self._settled_value = np.inf
         self.ending: Ending | None = None
 
-    def settle(self) -> Asking[Ending]:
-        """Returns how it would end if it were never finished."""
+    def settle(self) -> Asking[None]:
+        """Descend until the basin is known, and leave a model there."""
         while self._advance():
             if (trial := self._region.trial) is not None and trial.predicted < _SETTLED:
                 break
             yield self._next
         self._leave_model()
-        return self.ending or Ending.STALLED
 
     def finish(self) -> Asking[Ending]:
         while self.ending is None:
@@ -68,13 +69,22 @@ class _Descent:
             self.ending = stop.value
         except NoGradient:
             self.ending = Ending.NO_GRADIENT
-        self._model = vars(self._region).get("model")
+        self._model = self._region.current_model()
         return self.ending is None
 
     def _leave_model(self) -> None:
         self._settled_value = self._region.value
         if self._model is not None and self.ending is not Ending.NO_GRADIENT:
             self._basins.add(Tangent(*self._model.tangent()))
+
+
+def _first_stage(descent: _Descent) -> Asking[Ending]:
+    """A thread's search until it has settled. It must then end, to wait for the others.
+
+    No result shows this ending: each sample is resumed, and the scouts are dismissed.
+    """
+    yield from descent.settle()
+    return descent.ending or Ending.STALLED
 
 
 class _Sample:
@@ -85,18 +95,18 @@ class _Sample:
         self.thread, self._region = thread, thread.region
         self._descent = _Descent(thread.region, basins)
         self._false_leads: list[np.ndarray] = []  # where each led
+        self._false_crossings: list[np.ndarray] = []
         self._visited: set[int] = set()  # simulations of other threads
         self.moves = 0
-        thread.follow(self._descent.settle())
+        thread.follow(_first_stage(self._descent))
 
     def search(self) -> Asking[Ending]:
         """Move for as long as another basin is lower, and descend to the end in the last."""
         region = self._region
         while self.moves < _MOST_MOVES and (yield from self._move()):
-            assert region.center is not None
             self.moves += 1
-            region.start = region.training.x[region.center]
-            region.radius, region.noise, region.blur = region.settings.radius, 0.0, 0.0
+            self._false_crossings.clear()  # they were predicted from the old basin
+            region.restart()
             self._descent = _Descent(region, self._basins)
             yield from self._descent.settle()
         return (yield from self._descent.finish())
@@ -120,7 +130,23 @@ class _Sample:
         if value < ceiling and number not in self._visited:
             self._visited.add(number)
             yield [self._beside(number)]
+        if before is not None and region.center == before:
+            yield from self._cross(ceiling)
         return region.center != before
+
+    def _cross(self, ceiling: float) -> Asking[None]:
+        """Try minima that only a combination of the known ones predicts."""
+        region, before, tried = self._region, self._region.center, self._false_crossings
+        while len(tried) < _FALSE_CROSSINGS and region.center == before:
+            if (found := self._basins.crossing(self._number, ceiling, region.u, tried)) is None:
+                return
+            u, jacobian = found
+            yield [x := region.space.to_x(u)]
+            number = region.training.find(x)
+            if region.center == before and number is not None and region.values[number] < np.inf:
+                yield from self._follow(Tangent(number, jacobian), ceiling)
+            if region.center == before:
+                tried.append(u)
 
     def _follow(self, lead: Tangent, ceiling: float) -> Asking[np.ndarray | None]:
         """Take steps by the lead's Jacobian. Returns where the first went, if there was one."""
@@ -128,7 +154,7 @@ class _Sample:
         before, number, first = region.center, lead.number, None
         for _ in range(_STEPS):
             step, fall = self._step(number, lead.jacobian)
-            hope = (1 + ERROR) * fall if first is None else fall
+            hope = (1 + FALL_ERROR) * fall if first is None else fall
             if not region.values[number] - hope < ceiling:
                 break
             u = training.u[number] + step
@@ -168,7 +194,7 @@ class GlobalSearch:
         self._samples = [_Sample(i, thread, basins) for i, thread in enumerate(samples)]
         self._settling = list(self._samples)
         for scout in scouts:
-            scout.follow(_Descent(scout.region, basins).settle())
+            scout.follow(_first_stage(_Descent(scout.region, basins)))
 
     def run(self) -> None:
         """Afterwards the engine has only the samples' threads."""
@@ -182,7 +208,7 @@ class GlobalSearch:
             earlier_moves = moves
             self._resume(self._samples)
             engine.run()
-        engine.threads = [sample.thread for sample in self._samples]
+        engine.dismiss(self._scouts)
 
     def _release(self) -> None:
         """Let the samples that have settled go on, once the basins are known."""

@@ -255,6 +255,16 @@ class Region:
         self.model = self._new_model(outputs=self.training.simulation(self.center)[1].size)
         self.resize(radius)
 
+    def restart(self) -> None:
+        """Make the center the start of a new search, in a basin whose noise is not yet known."""
+        assert self.center is not None
+        self.start = self.training.x[self.center]
+        self.radius, self.noise, self.blur = self.settings.radius, 0.0, 0.0
+
+    def current_model(self) -> Model | None:
+        """There is none before the first fit, or after `release`."""
+        return vars(self).get("model")
+
     def _new_model(self, outputs: int) -> Model:
         return Model(self.training, self.values, self.settings.make_hessian(), outputs)
 
