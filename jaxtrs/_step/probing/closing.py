@@ -1,9 +1,9 @@
 """The ordinary steps that close an audit, and what they must gain for the run to go on.
 
 Where two values differ by no more than the rounding error that the audit has measured, these steps
-are judged by the gradients, and so is their total gain. That matters in a *narrow* valley, whose
-walls are so steep that this error is far more than any one step can gain. The gradients still lead
-along such a valley, though slowly, so there the audit allows many more steps.
+are judged by the gradients. In a *narrow* valley, whose walls are so steep that this error is far
+more than any one step can gain, so is their total gain. The gradients still lead along such a
+valley, though slowly, so there the audit allows many more steps.
 """
 
 import jax.numpy as jnp
@@ -63,7 +63,9 @@ def record(
     state, value = run.probing, run.here.value
     is_closing = is_step & state.is_at(Stage.CLOSING)
     # Moving the mark by each step's rounding error leaves only the gains between it and f.
-    mark = state.value + jnp.where(is_closing & is_accepted, outcome.credit - outcome.drop, 0)
+    # Outside a narrow valley f can speak for itself, and a wrong gradient would gain for ever.
+    is_credited = is_closing & is_accepted & is_narrow(settings, state)
+    mark = state.value + jnp.where(is_credited, outcome.credit - outcome.drop, 0)
     enough = least_gain(settings, state) + _overlooked(settings, value)
     has_gained = is_closing & (value < mark - enough)
     # A step that was too short, or too long to show the gain that it promised, is no evidence.
