@@ -96,7 +96,14 @@ def test_the_scipy_adapter():
     options = {"method": interop.scipy.trust_lbfgs, "options": {"hessian": "ssbroyden"}}
     result = scipy.optimize.minimize(scipy.optimize.rosen, np.zeros(4), **options)
     assert result.success and np.abs(result.x - 1).max() < 1e-5
-    assert np.linalg.eigvalsh(result.hess_inv.todense())[0] > 0
+    # The errors of finite differences can leave an eigenvalue that is zero to within rounding.
+    assert np.linalg.eigvalsh(result.hess_inv.todense())[0] > -1e-15
+
+    options["jac"] = scipy.optimize.rosen_der
+    result = scipy.optimize.minimize(scipy.optimize.rosen, np.zeros(4), **options)
+    exact = np.linalg.inv(scipy.optimize.rosen_hess(np.ones(4)))
+    found = np.linalg.eigvalsh(result.hess_inv.todense())
+    np.testing.assert_allclose(found, np.linalg.eigvalsh(exact), rtol=0.5)
     assert not hasattr(result.hess_inv, "sk")
 
 
