@@ -15,6 +15,8 @@ from jaxtrs import Solver, Status, subproblem
 from jaxtrs.problems import rosenbrock
 from tests.api import stored_cases as cases
 
+pytestmark = pytest.mark.slow
+
 FOLDERS = {1: Path(__file__).with_name("release_0_1_0"), 2: Path(__file__).with_name("format_2")}
 READERS = [cases.read_npz, cases.read_equinox, cases.read_orbax, cases.read_pickle]
 EVERY_FORMAT = pytest.mark.parametrize("version", FOLDERS)

@@ -9,6 +9,8 @@ from jaxtrs import distributed
 from jaxtrs.distributed._running import dispatcher
 from tests.distributed.executors import Cluster, Inline
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def uneven(monkeypatch):

@@ -8,6 +8,8 @@ from jaxtrs._step.settings import RULES, Rules
 from jaxtrs.problems import rosenbrock
 from tests.oracles import positive_definite
 
+pytestmark = pytest.mark.slow
+
 H = positive_definite(np.random.default_rng(0), 50, 100)
 
 
