@@ -1,4 +1,9 @@
-"""Derivative-free optimization of simulators, by search threads that share every simulation."""
+"""Optimization of slow simulators that have no gradients.
+
+Many local searches, called threads, run at once and learn from each other's simulations. Start
+with `least_squares` to match data, or `minimize` for any other objective. `rml` draws samples from
+a posterior, and `pareto` finds the best trade-offs between two objectives.
+"""
 
 from jaxtrs.distributed._api.minimize import least_squares, minimize
 from jaxtrs.distributed._api.pareto import pareto

@@ -42,50 +42,55 @@ def minimize(
 ) -> Result:
     """Find local minima of f(x) = F(x, y(x)), where a simulator gives y but no derivative.
 
-    One trust-region search, a thread, runs from each start. The threads' simulations run in
-    parallel, and each thread estimates dy/dx from those of all. The default method is L-DBFGS
-    (Gao et al., 2021, Front. Appl. Math. Stat. 7:673412).
+    A local trust-region search, called a thread, runs from each start. The threads' simulations run
+    in parallel, and each thread estimates dy/dx from the simulations of all. The default method is
+    the limited-memory distributed BFGS of Gao et al. (2021, Front. Appl. Math. Stat. 7:673412).
 
     Args:
-        simulate: Maps a NumPy vector x to y, a number or a vector. It may fail.
-        starts: One point, or one row a thread, or a count of threads to spread over the bounds.
-            A start outside the bounds is moved to the nearest point inside.
-        objective: F(x, y), written in JAX. By default y itself.
+        simulate: Takes a NumPy vector x and returns y, a number or a vector. If it raises, or
+            returns NaN or infinity, the search records a failure and avoids that point.
+        starts: One point, or an array with a point in each row, or the number of points to spread
+            between finite bounds. A start outside the bounds is moved to the nearest point inside.
+        objective: The function F(x, y), written in JAX. By default y is the objective, and must be
+            a number.
         constraints: A `jaxtrs.Constraint`, or a sequence of them, whose function c(x, y) is written
-            in JAX. The starts need not meet them, and every minimum that is reported does.
-        scale: The size of each variable. By default the width of its bounds; without them, or if
-            they are far wider than the starts, its size among the starts. A few simulations check
-            a size that may only stand for zero.
-        restarts: If the starts lead to several minima, so many more threads then look for others,
-            within the box that the starts span. By default as many as there are starts with
-            constraints, and half as many without.
-        hessian: "lbfgs", or the dense "bfgs" or "sr1". With constraints, the fitted curvature of
-            the outputs takes its place.
-        memory: How many pairs "lbfgs" keeps.
-        radius: The first trust radius, as a fraction of `scale`.
-        xtol: The last one.
+            in JAX. The starts need not meet them, but every minimum that is reported does.
+        scale: Each variable's typical size. By default it is guessed from the bounds, the starts
+            and a few simulations. Give it if a variable has no bounds and starts at zero.
+        restarts: How many more threads look for other minima, if the starts lead to more than one.
+            They begin within the box that the starts span. The default is half the number of
+            starts, or the whole number if there are constraints.
+        hessian: How each thread estimates the Hessian: "lbfgs", or the dense "bfgs" or "sr1".
+            It has no effect with constraints.
+        memory: How many steps "lbfgs" remembers, each with the change of gradient over it.
+        radius: The first trust radius, which limits a step's length, as a fraction of `scale`.
+        xtol: The trust radius at which a thread stops, as a fraction of `scale`.
 
     Other Parameters:
-        lower (ArrayLike | None): A number, or one a variable. None or infinity leaves a side open.
-        upper (ArrayLike | None): Likewise.
+        lower (ArrayLike | None): The lower bounds: one number, or one for each variable. None or
+            infinity means no bound. Nothing is simulated outside the bounds.
+        upper (ArrayLike | None): The upper bounds, in the same forms.
         integers (ArrayLike | None): The indices of the integer variables, or a boolean mask.
-        executor (Any): A `concurrent.futures.Executor` or a Dask client. By default, local
-            processes.
-        workers (int | None): How many local processes. By default, one a core.
+        executor (Any): Where simulations run: a `concurrent.futures.Executor` or a Dask client.
+            By default they run in local processes.
+        workers (int | None): The number of local processes, by default one for each core. It cannot
+            be combined with `executor`.
         asynchronous (bool): Whether a thread goes on as soon as its own simulations end. By
-            default all wait for the slowest, in rounds, and the seed fixes the result.
-        store (str | PathLike | None): An SQLite file that keeps every simulation. The same call
-            again resumes from it.
-        label (str | None): Names the simulator's version. A store under another label is refused.
-        retry_failed (bool): Whether to run again the points that the store has as failed.
-        timeout (float | None): Seconds that one simulation may run.
-        max_simulations (int | None): A limit on `nsim`, which counts failed and reused
-            simulations too.
-        seed (int): For the starts and the sampling directions. By default 0.
+            default simulations run in batches, called rounds, and all threads wait for the slowest.
+        store (str | PathLike | None): The path of an SQLite file that keeps every simulation.
+            Repeat the call to resume from it.
+        label (str | None): A name for the simulator's version. A store that was made with another
+            label is refused.
+        retry_failed (bool): Whether to simulate a point again if the store says that it failed.
+        timeout (float | None): The seconds after which a running simulation counts as failed.
+        max_simulations (int | None): The most simulations that the search may use, including those
+            that fail and those that it reads from the store.
+        seed (int): The seed for all random choices, by default 0. It fixes the result, unless the
+            search is asynchronous.
         progress (bool): Whether to show a progress bar.
 
     Raises:
-        RuntimeError: If every simulation fails. The message shows the first failure.
+        RuntimeError: If the first simulations all fail. The message shows the first failure.
 
     Examples:
         >>> from jaxtrs import distributed
@@ -120,9 +125,9 @@ def least_squares(
 ) -> Result:
     """Find local minima of f(x) = Σ rᵢ(x)², by the distributed Gauss-Newton method.
 
-    `residuals` is the simulator, and returns the vector r. Seeing each residual, this needs far
-    fewer simulations than `minimize` on their sum. The other arguments are those of `minimize`.
-    A constraint's function gets x and r.
+    `residuals` is the simulator: it takes a NumPy vector x and returns the vector r. Because the
+    search sees each residual, it needs far fewer simulations than `minimize` would on their sum of
+    squares. A constraint's function gets x and r. The other arguments are as in `minimize`.
 
     Examples:
         >>> from jaxtrs import distributed

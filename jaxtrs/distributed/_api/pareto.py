@@ -36,15 +36,16 @@ def pareto(
 ) -> Front:
     """Find points at which neither of two objectives can fall unless the other rises.
 
-    Threads from the starts find the two ends of the front. Then one thread for each trade-off
-    between them sets out from the simulation that suits it best. The front need not be convex.
+    These points form the Pareto front, which need not be convex. Local searches from the starts
+    first find its two ends, by minimising each objective. One more search then finds each point
+    between the ends.
 
     Args:
         objectives: Two functions F(x, y), written in JAX, both to be minimised.
-        tradeoffs: How many points to seek, the ends included. By default one a start, and no
-            fewer than 10.
+        tradeoffs: How many points to look for, including the two ends. The default is the number
+            of starts, or 10 if that is more.
 
-    The other arguments are those of `minimize`.
+    The other arguments are as in `minimize`.
 
     Examples:
         >>> from jaxtrs import distributed

@@ -15,13 +15,15 @@ _OTHER_UNITS = 1e-3  # of the largest deviation: a cell with a smaller one may b
 
 @dataclass(frozen=True, eq=False)
 class ReducedPrior:
-    """The result of `pca`. Its fields are `mean + z @ covariance.factor`, for standard normal z.
+    """The result of `pca`: a Gaussian prior for fields.
+
+    A draw from it is `mean + z @ covariance.factor`, where z is a standard normal vector.
 
     Attributes:
         mean: The ensemble's mean.
-        covariance: The ensemble's covariance, within the components.
-        components: How many there are.
-        explained: Their share of the ensemble's variance.
+        covariance: The part of the ensemble's covariance that the components hold.
+        components: The number of components that were kept.
+        explained: The share of the ensemble's variance that they hold, from 0 to 1.
     """
 
     mean: np.ndarray = field(repr=False)
@@ -35,12 +37,13 @@ def pca(
 ) -> ReducedPrior:
     """Reduce an ensemble of fields to its principal components, as a prior for `rml`.
 
+    A field has a number for each cell of a grid, and an ensemble is a set of plausible fields.
     Time and memory are proportional to the number of cells.
 
     Args:
-        ensemble: One row a realisation, and one column a cell.
+        ensemble: An array with a row for each field, and a column for each cell.
         components: An integer is how many to keep. A float is the share of the variance to keep.
-            By default all are kept, which is at most one fewer than the rows.
+            By default all are kept. An ensemble of N fields has at most N − 1.
         standardize: Whether to measure each cell in its own standard deviation when choosing the
             components. Use it if the cells have different units. The prior keeps their units.
 

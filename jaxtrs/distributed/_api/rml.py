@@ -56,28 +56,30 @@ def rml(
 ) -> Posterior:
     """Sample the posterior of x given data = y(x) + noise, for a Gaussian prior and noise.
 
-    Each sample has its own draws m of the prior and d of the data, and a thread that minimises
+    The method is randomized maximum likelihood. For each sample it draws m from the prior, and adds
+    a draw of the noise to the data to get d. A Gauss-Newton search from x = m then minimises
 
         (x − m)ᵀ prior_cov⁻¹ (x − m) + (y(x) − d)ᵀ data_cov⁻¹ (y(x) − d)
 
-    from x = m by Gauss-Newton. Threads share simulations and never merge. The samples are exact
-    for a linear simulator without bounds, and otherwise approximate.
+    The searches share their simulations. The samples are exact for a linear simulator without
+    bounds, and otherwise approximate.
 
     Args:
-        simulate: Maps x to y, a vector like `data`.
-        prior_mean: A vector.
-        prior_cov: A covariance matrix, or a vector of variances, or one variance for all. Or the
-            `covariance` of a prior from `pca`: the search then works in its components, while
-            the simulator and the result have whole fields.
+        simulate: Takes a NumPy vector x and returns y, a vector like `data`.
+        prior_mean: The mean of the prior, as a vector.
+        prior_cov: The covariance of the prior: a matrix, a vector of variances, or one variance for
+            all. It can also be the `covariance` of a prior from `pca`. The search then varies only
+            the principal components, but the simulator and the result still have whole fields.
         data: The observations.
-        data_cov: The covariance of their noise, in the same forms.
-        samples: How many to draw.
-        search: With "local", a sample stays in the basin in which it starts. With "global", it
-            moves to any basin that a thread has found and in which its own objective is lower.
+        data_cov: The covariance of their noise: a matrix, a vector of variances, or one variance.
+        samples: How many samples to draw.
+        search: With "local", each sample ends at the local minimum that its start leads to. With
+            "global", it also tries the minima that other searches have found, and moves to one if
+            its own objective is lower there.
         radius: The first trust radius, in standard deviations of the prior.
-        xtol: The last one.
+        xtol: The trust radius at which a search stops, in the same units.
 
-    The other arguments are those of `minimize`.
+    The other arguments are as in `minimize`.
 
     Examples:
         >>> from jaxtrs import distributed
@@ -160,10 +162,10 @@ def _describe(misfits: np.ndarray, request: _Request) -> str:
     median, count = np.median(misfits), len(request.data)
     text = f"The samples' misfits have a median of {median:.3g} and reach {misfits.max():.3g}."
     if median <= chdtri(count, _UNLIKELY):
-        return f"{text} Expect about one for each measured datum."
+        return f"{text} Noise alone adds about 1 to a misfit for each measured value."
     remedy = 'search="global"' if request.search == "local" else "more samples"
     return (
-        f"{text}\nWarning: that is far above the {count} or so that the data's noise explains. "
+        f"{text}\nWarning: noise alone would give only about {count}, the number of data. "
         f"Either most samples are in poor local minima (try {remedy}), or the simulator, the "
         "prior and the noise cannot explain the data."
     )
