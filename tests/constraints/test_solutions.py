@@ -119,6 +119,46 @@ def test_the_size_of_the_start_does_not_loosen_a_constraint(x0, total):
 
 
 @DTYPES
+@pytest.mark.parametrize("size", [1e4, 1e8, 1e12])
+def test_constraints_that_are_far_from_the_start(size, dtype, tol):
+    for case, answer in [
+        ({"Q": 2, "q": [0, 0, 0], "rows": [(0, 1, 3 * size, 3 * size)]}, [1, 1, 1]),
+        ({"Q": 2, "q": [0, 0, 0], "rows": [(0, 1, -INF, -3 * size)]}, [-1, -1, -1]),
+        ({"q": [1, 2, 3], "rows": [(0, 1, size, INF)], "least": 0}, [1, 0, 0]),
+        ({"q": [1, 2, 2], "rows": [(1, 0, 9 * size**2, 9 * size**2)]}, [-1, -2, -2]),
+    ]:
+        result, x, _ = solve(**case, x0=[1, 1, 1], dtype=dtype)
+        assert result.success and result.nfev < 150, case
+        assert_allclose(x / size, answer, atol=tol)
+
+
+@DTYPES
+def test_far_constraints_that_cannot_be_met(dtype, tol):
+    for rows in [[(1, 0, -1e8, -1e8)], [(0, 1, 2e8, INF), (0, 1, -INF, 1e8)]]:
+        result, _, _ = solve([1, 2, 3], rows, [2, 3, 1], Q=1, dtype=dtype)
+        assert result.status == Status.INFEASIBLE and result.nfev < 150
+
+
+def test_a_start_at_zero_where_nothing_has_a_slope():
+    assert solve([0, 0, 0], [(1, 0, -1, -1)], [0, 0, 0], Q=1)[0].status == Status.INFEASIBLE
+
+
+def test_a_can_of_any_volume_in_float32():
+    """At a radius of zero the volume has no gradient, so a small can must not step there."""
+
+    @jax.jit
+    def design(volume):
+        row = Constraint(lambda x: jnp.pi * x[0] ** 2 * x[1], volume, volume)
+        start = jnp.ones(2, np.float32)
+        return minimize(lambda x: x[0] * (x[0] + x[1]), start, lower=0, constraints=row)
+
+    for volume in [*np.geomspace(1e-6, 1e-2, 20), 3.3e-4, 1e5, 3.3e5, 1e9, 1e15]:
+        result = design(np.float32(volume))
+        assert result.success and result.x.dtype == np.float32, volume
+        assert_allclose(result.x / np.cbrt(volume / (2 * np.pi)), [1, 2], 2e-3)
+
+
+@DTYPES
 def test_a_symmetric_start_does_not_end_on_the_maximum(dtype, tol):
     result, x, _ = solve([1, 1, 1], [(1, 0, 3, 3)], [2, 2, 2], dtype=dtype)
     assert result.success

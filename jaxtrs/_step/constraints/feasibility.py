@@ -21,6 +21,8 @@ _USUAL_MARGIN, _MARGIN = 2, 8
 _CANCELLATION_POWER = 0.6  # of eps: the most that cancellation within c may be blamed for
 _LEFT_OVER_POWER = 0.25
 _CLOSABLE = 0.1  # the share of a gap that the subproblem may leave
+_MUCH_WORSE = 2  # times the least violation so far
+_VANISHED = 1e-3  # the share of a gradient that is as good as none, if one step leaves no more
 
 
 class _Errors(NamedTuple):
@@ -106,12 +108,26 @@ def is_cornered(settings: Settings, state: Constraints, run: Run) -> Array:
     rows, scale = state.rows, flat(run.scale)
     J, gaps = rows.J * scale[None], rows.gaps(jnp.zeros_like(state.y))
     far = abs(gaps) * reciprocal(run.progress.longest + vectors.norm(flat(run.here.x) / scale))
-    per_length = reciprocal(jnp.maximum(factors.norms(J, axis=1), far))
+    norms = factors.norms(J, axis=1)
+    # A slope that has faded proves nothing, if the run has been much nearer to feasible elsewhere.
+    has_strayed = (norms < _CLOSABLE * far) & (abs(gaps) > _MUCH_WORSE * state.fallback.violation)
+    per_length = reciprocal(jnp.maximum(norms, far))
     pull = vectors.unflat(matmul(gaps * per_length, J * per_length[:, None]), run.scale)
     net = vectors.norm(projected(run.here.x, pull, run.box))
     errors = _errors(settings, state, run.here.x)
     is_real = jnp.any(abs(gaps) > errors.usual + errors.hidden)
-    return is_real & (net <= _CLOSABLE * vectors.norm(gaps * per_length))
+    return is_real & ~jnp.any(has_strayed) & (net <= _CLOSABLE * vectors.norm(gaps * per_length))
+
+
+def is_dead_end(old: Rows, new: Rows, scale: Vector) -> Array:
+    """Whether a step leaves a constraint violated with no gradient, as a volume is at radius zero.
+
+    No later step could find the way back. A step that only narrows the gap is not blamed.
+    """
+    before, after = (rows.gaps(jnp.zeros_like(rows.values)) for rows in (old, new))
+    is_narrower = (jnp.sign(after) == jnp.sign(before)) & (abs(after) < abs(before))
+    slopes, left = (factors.norms(rows.J * flat(scale)[None], axis=1) for rows in (old, new))
+    return jnp.any((left < _VANISHED * slopes) & (after != 0) & ~is_narrower)
 
 
 def is_same(settings: Settings, state: Constraints, x: Vector, rows: Rows) -> Array:

@@ -8,6 +8,7 @@ constraint, its δ is
 
 where *reach* is the length of the steps so far, and *force* the size of f's gradient. So δ soon
 vanishes near a feasible point. While much is left open, the softness falls tenfold a step.
+A constraint that is beyond reach counts as being at that distance: see `_lengths`.
 """
 
 from typing import NamedTuple
@@ -29,6 +30,7 @@ from jaxtrs._subproblem import active_set
 _GRADIENT_SHARE = 0.1  # that a constraint is taken to bear, whatever its multiplier
 _SHORTEST = 0.1  # of the radius or of x: a shorter step does not raise the penalties further
 _MUCH_LEFT, _HARDENING, _HARDEST_POWER = 0.1, 10, 0.75
+_MOST_WEAKENING = 100  # of a row that is out of reach, while the radius is at its largest
 
 
 class _Solved(NamedTuple):
@@ -83,18 +85,18 @@ def _program(run: Run, state: Constraints) -> tuple[active_set.Program, Array]:
     rows, x, scale = state.rows, flat(run.here.x), flat(run.scale)
     J, g = rows.J * scale[None], flat(run.here.grad) * scale
     reach = jnp.maximum(run.progress.longest, run.radius)
-    # A row that fades where it is still violated would draw the step ever further away.
-    lengths = jnp.maximum(factors.norms(J, axis=1), rows.violations / reach)
-    lengths = jnp.where(lengths > 0, lengths, 1)
+    lengths, is_remote = _lengths(factors.norms(J, axis=1), rows.violations, reach, run.radius)
     force = vectors.norm(state.slopes * scale)
     force = jnp.where(force > 0, force, 1)
-    distance = jnp.max(rows.violations / lengths)
+    distance = jnp.max(jnp.where(is_remote, reach, rows.violations / lengths))
     softness = state.softness * (distance / reach) * (distance / force)
 
     # No step can close a gap that is under x's last digit, and trying would bias the multipliers.
     digit = jnp.finfo(x.dtype).eps * matmul(abs(rows.J), abs(x))
     ways = rows.lower - rows.values, rows.upper - rows.values
     lower, upper = (jnp.where(abs(way) <= digit, 0, way) / lengths for way in ways)
+    lower = jnp.where(is_remote, jnp.minimum(lower, reach), lower)
+    upper = jnp.where(is_remote, jnp.maximum(upper, -reach), upper)
     if run.box is not None:
         lower = jnp.concatenate([lower, (flat(run.box.lower) - x) / scale])
         upper = jnp.concatenate([upper, (flat(run.box.upper) - x) / scale])
@@ -102,6 +104,16 @@ def _program(run: Run, state: Constraints) -> tuple[active_set.Program, Array]:
     assert isinstance(model, CompactModel)
     J = J / lengths[:, None]
     return active_set.Program(model.compact(), g, J, softness, lower, upper), lengths
+
+
+def _lengths(norms: Array, violations: Array, reach: Array, radius: Array) -> tuple[Array, Array]:
+    """What to divide each row by, and whether it is so remote that only a part is asked of it."""
+    # A row that fades where it is still violated would draw the step ever further away.
+    lengths = jnp.maximum(norms, violations / reach)
+    # But one that is merely far must outweigh f. If it fades, steps fail and the radius shrinks.
+    most = _MOST_WEAKENING * norms * (reach / radius)
+    is_remote = (lengths > most) & (most > 0)
+    return jnp.where(is_remote, most, jnp.where(lengths > 0, lengths, 1)), is_remote
 
 
 def _end_of(run: Run, step: Vector, bounds_met: Array) -> Vector:

@@ -10,7 +10,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs._arrays import vectors
+from jaxtrs._arrays import factors, vectors
 from jaxtrs._arrays.vectors import Vector, flat, matmul
 from jaxtrs._jax.control import when
 from jaxtrs._step import stopping
@@ -27,6 +27,7 @@ _LEAST_CURVATURE = 0.1  # of the model's along the step
 _NEAR = 0.1
 # A run gives up after this many futile steps, counted since the violation last fell by this factor.
 _MOST_FUTILE_STEPS, _NEARER = 30, 0.99
+_GAINING = 1.1  # the growth in what a step can do to a constraint, that counts as progress
 
 
 def step_on_merit(
@@ -46,6 +47,7 @@ def step_on_merit(
     run = _with_value_of(vectors.select(report.is_accepted, there, old.here), run)
 
     run = arrive(settings, _recorded(state, trial, plan, seen, report.is_accepted), run)
+    run = _credit_approach(old, run)
     run = when(trial.is_for(Purpose.START), partial(opening.begin, settings), run)
     return _consider_stopping(settings, old, trial, run), report
 
@@ -85,13 +87,18 @@ def _on_merit(
     assert trial.plan is not None
     here, prices = run.here, trial.plan.prices
     # With this added, the size of φ tells of its rounding error, even if f is zero by chance.
-    offset = jnp.sum(abs(prices.y) * feasibility.breadths(state.rows, flat(here.x)))
+    sizes = jnp.maximum(feasibility.breadths(state.rows, flat(here.x)), state.rows.violations)
+    offset = jnp.sum(abs(prices.y) * sizes)
     offset = jnp.where(here.value < 0, -offset, offset)
     before = merit.priced(prices, state.rows, Evaluation(here.value, here.grad, here.aux), offset)
     after = merit.priced(prices, seen.jacobian, seen, offset)
     # The penalty's curvature is known, so the model learns only that of the Lagrangian.
     z = flat(seen.grad) - flat(here.grad) + matmul(prices.y, seen.jacobian.J - state.rows.J)
-    after = after._replace(change=_damped(z, run.scale, trial.prediction.step, trial.plan.Hs))
+    is_dead_end = feasibility.is_dead_end(state.rows, seen.jacobian, run.scale)
+    after = after._replace(
+        value=jnp.where(trial.is_for(Purpose.STEP) & is_dead_end, jnp.nan, after.value),
+        change=_damped(z, run.scale, trial.prediction.step, trial.plan.Hs),
+    )
     as_probe = partial(probes.shown, settings, run, trial, seen.jacobian, before)
     return before, when(trial.is_for(Purpose.PROBE), as_probe, after)
 
@@ -140,6 +147,27 @@ def _recorded(
         futile_steps=jnp.maximum(state.futile_steps + jnp.where(plan.falls_short, 1, -1), 0),
         slopes=jnp.where(is_typical, jnp.maximum(state.slopes, slopes), state.slopes),
     )
+
+
+def _credit_approach(old: Run, run: Run) -> Run:
+    """Steps that grow towards a far constraint are progress, before its violation can show it."""
+    state = run.constraints
+    assert state is not None
+    rows, effect = state.rows, _effect(run)
+    is_far = effect + matmul(abs(rows.J), abs(flat(run.here.x))) < rows.violations
+    is_gaining = jnp.any(is_far & (effect > _GAINING * _effect(old)))
+    is_gaining &= run.progress.longest > old.progress.longest
+    return run._replace(
+        constraints=state._replace(futile_steps=jnp.where(is_gaining, 0, state.futile_steps)),
+        progress=vectors.select(is_gaining, stopping.refreshed(run.progress), run.progress),
+    )
+
+
+def _effect(run: Run) -> Array:
+    """How much a step as long as the longest so far could change each constraint."""
+    assert run.constraints is not None
+    J = run.constraints.rows.J * flat(run.scale)[None]
+    return factors.norms(J, axis=1) * run.progress.longest
 
 
 def _consider_stopping(settings: Settings, old: Run, trial: Trial, run: Run) -> Run:
