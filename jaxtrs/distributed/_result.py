@@ -32,7 +32,7 @@ class Ending(enum.StrEnum):
 
 
 _MESSAGES = {
-    Ending.CONVERGED: "No step longer than xtol lowers the objective.",
+    Ending.CONVERGED: "Its point is a local minimum, to within xtol or the noise.",
     Ending.MERGED: "It met a better thread.",
     Ending.BLOCKED: "The way down leads to points that fail; see result.simulations.reasons.",
     Ending.NO_START: "Its start and the points tried around it failed, or had no finite objective.",

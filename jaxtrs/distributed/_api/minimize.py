@@ -21,7 +21,8 @@ from jaxtrs.distributed._result import Ending, Result
 from jaxtrs.distributed._running import Simulator
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.restarts import Restarts
-from jaxtrs.distributed._search.scaling import settle_scale
+from jaxtrs.distributed._search.sizing import search_in_scale
+from jaxtrs.distributed._search.thread import Thread
 from jaxtrs.distributed._surrogate.hessians import GaussNewton, quasi_newton
 
 
@@ -56,7 +57,7 @@ def minimize(
         constraints: A `jaxtrs.Constraint`, or a sequence of them, whose function c(x, y) is written
             in JAX. The starts need not meet them, but every minimum that is reported does.
         scale: Each variable's typical size. By default it is guessed from the bounds, the starts
-            and a few simulations. Give it if a variable has no bounds and starts at zero.
+            and a few simulations.
         restarts: How many more threads look for other minima, if the starts lead to more than one.
             They begin within the box that the starts span. The default is half the number of
             starts, or the whole number if there are constraints.
@@ -152,17 +153,19 @@ def _restart_count(restarts: int | None, starts: np.ndarray, rows: Rows | None) 
 
 
 def _find_minima(engine: Engine, starts: np.ndarray, restarts: int, objective: Objective) -> Result:
-    settle_scale(engine, starts)
-    first = engine.start(starts, [objective] * len(starts))
-    engine.run(Restarts(engine, first, objective, restarts).recruit)
+    def search(points: np.ndarray) -> list[Thread]:
+        first = engine.start(points, [objective] * len(points))
+        engine.run(Restarts(engine, first, objective, restarts).recruit)
+        ended = (t for t in engine.threads if t.center is not None and t.merged_into is None)
+        return sorted(ended, key=lambda t: (t.region.standing, t.ending is not Ending.CONVERGED))
 
-    threads = [t for t in engine.threads if t.center is not None and t.merged_into is None]
-    threads.sort(key=lambda t: (t.region.standing, t.ending is not Ending.CONVERGED))
-    outcomes = dict(zip(engine.threads, engine.outcomes(), strict=True))
+    threads = search_in_scale(engine, starts, [objective], search)
+    report = engine.report(success=threads[0].ending is Ending.CONVERGED)
+    outcomes = dict(zip(engine.threads, report["threads"], strict=True))
     best = outcomes[threads[0]]
     minima = [outcomes[t] for t in threads if t.ending is Ending.CONVERGED]
     return Result(
-        **engine.report(success=best.status is Ending.CONVERGED),
+        **report,
         x=best.x,
         y=best.y,
         fun=best.fun,

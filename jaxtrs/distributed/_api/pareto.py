@@ -15,7 +15,7 @@ from jaxtrs.distributed._result import Front
 from jaxtrs.distributed._running import Simulator
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.front import FrontSearch
-from jaxtrs.distributed._search.scaling import settle_scale
+from jaxtrs.distributed._search.sizing import search_in_scale
 from jaxtrs.distributed._surrogate.hessians import quasi_newton
 
 
@@ -65,7 +65,6 @@ def pareto(
     tradeoffs = checks.threads("tradeoffs", tradeoffs, len(box.lower), least=2)
     make_hessian = quasi_newton(hessian, memory, space.size)
     with Engine(simulate, space, options, make_hessian, rows=Rows.of(constraints)) as engine:
-        settle_scale(engine, points)
         search = FrontSearch(engine, pair)
-        ends = search.find_ends(points)
+        ends = search_in_scale(engine, points, pair, search.find_ends)
         return search.front([*ends, *search.fill_in(ends, tradeoffs)])

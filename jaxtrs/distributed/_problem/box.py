@@ -15,6 +15,8 @@ from jaxtrs.distributed._problem.checks import (
 )
 from jaxtrs.distributed._problem.options import Options
 
+ENDLESS = 1e100  # bounds that are so far apart are no measure of anything
+
 
 class Box:
     """The bounds, and which variables are integers."""
@@ -35,6 +37,11 @@ class Box:
             raise ValueError(
                 f"Variable {i} has no {kind} between `lower` = {low[i]} and `upper` = {high[i]}."
             )
+
+    @property
+    def is_bounded(self) -> np.ndarray:
+        """For each variable, whether it has two bounds."""
+        return self.upper / 2 - self.lower / 2 < ENDLESS / 2
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The nearest points that may be simulated."""

@@ -26,10 +26,12 @@ class Rows:
     Attributes:
         lower: The rows' lower sides. Like their number, they are known after the first `at`.
         upper: Likewise.
+        usual_change: Of their sum over a first step, if that has been measured; otherwise 0.
     """
 
     lower: np.ndarray
     upper: np.ndarray
+    usual_change = 0.0
 
     def __init__(self, constraints: tuple[Constraint, ...]) -> None:
         self._constraints = constraints

@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from jaxtrs.distributed._problem.box import Box
+from jaxtrs.distributed._problem.box import ENDLESS, Box
 from jaxtrs.distributed._problem.checks import per_variable
 
 # The least scale of an integer variable, so that a first radius of 0.1 reaches the next integer.
 _INTEGER_SCALE = 10.0
 _PLAUSIBLE = 100  # bounds that are wider than so many times the starts may only mean "large"
 _ZERO = 1e-50  # a smaller start is no measure of anything
-_ENDLESS = 1e100  # nor is a greater width
 _OWN_SIZE = 10  # times a variable's magnitude, or times 1: the largest scale that suits it
 _REMOTE = 1e12  # a thread that has come so far has diverged
 
@@ -62,9 +61,8 @@ class Space:
         least = np.where(box.integers, _INTEGER_SCALE, 0)
         size = np.abs(starts).max(axis=0)
         size = np.maximum(np.where(size > _ZERO, size, 1.0), least)
-        width = np.maximum(np.minimum(box.upper / 2 - box.lower / 2, _ENDLESS) * 2, least)
-        is_bounded = width < _ENDLESS
-        widest = np.where(is_bounded, width, np.where(_PLAUSIBLE * size < 1, 1.0, size))
+        width = np.maximum(np.minimum(box.upper / 2 - box.lower / 2, ENDLESS) * 2, least)
+        widest = np.where(box.is_bounded, width, np.where(_PLAUSIBLE * size < 1, 1.0, size))
         return cls(box, starts[0], np.where(widest <= _PLAUSIBLE * size, widest, size), widest)
 
     def fineness(self, u: np.ndarray) -> float:

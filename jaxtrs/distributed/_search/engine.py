@@ -122,6 +122,10 @@ class Engine:
         """Leave threads that have ended out of the result. No other may have merged into them."""
         self.threads = [thread for thread in self.threads if thread not in threads]
 
+    def forget_threads(self) -> None:
+        """Begin anew, with the simulations so far. All threads must have ended."""
+        self.threads, self._rivals = [], {}
+
     def run(self, recruit: Callable[[], None] = lambda: None) -> None:
         """Until all threads have ended. `recruit` is called after each turn, and may start more."""
         while self._ready or self._waiting:

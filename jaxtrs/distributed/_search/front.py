@@ -14,6 +14,7 @@ from jaxtrs.distributed._problem.objectives import Objective
 from jaxtrs.distributed._result import Ending, Front
 from jaxtrs.distributed._search.arithmetic import arithmetic
 from jaxtrs.distributed._search.engine import Engine
+from jaxtrs.distributed._search.sizing import is_measured
 from jaxtrs.distributed._search.thread import Thread
 
 _ROUNDING = 0.02  # the width of the corner, where the front is 1 wide
@@ -71,7 +72,7 @@ class FrontSearch:
         engine = self._engine
         starts = np.repeat(starts, 2, axis=0) if len(starts) < 4 else starts
         engine.simulate(list(starts))
-        unit = self._units(starts[0])
+        unit = self._units(starts)
         aims = [
             _Blend(self._pair, np.zeros(2), unit / weights)
             for weights in ([1, _TIE_BREAK], [_TIE_BREAK, 1])
@@ -84,17 +85,25 @@ class FrontSearch:
             for end in (0, 1)
         ]
 
-    def _units(self, start: np.ndarray) -> np.ndarray:
+    def _units(self, starts: np.ndarray) -> np.ndarray:
         """A rough size for each objective: its spread, or failing that its magnitude, or 1."""
         engine, space = self._engine, self._engine.training.space
-        if not _spread(self._values()).all() and space.size:  # as from one start
+        if not _spread(self._values_around(starts)).all() and space.size:  # as from one start
             lines = engine.rng().standard_normal((_SPREAD_LINES, space.size))
             lines *= engine.options.radius / np.linalg.norm(lines, axis=1, keepdims=True)
             steps = np.vstack([lines, -lines])
-            engine.simulate([space.to_x(space.to_u(start) + step) for step in steps])
-        values = self._values()
+            engine.simulate([space.to_x(space.to_u(starts[0]) + step) for step in steps])
+        values = self._values_around(starts)
         spread, size = _spread(values), np.nanmax(np.abs(values), axis=0, initial=0)
         return np.where(spread > 0, spread, np.where(size > 0, size, 1.0))
+
+    def _values_around(self, starts: np.ndarray) -> np.ndarray:
+        """Leaves out the far points that measuring the scale, or an earlier search, has left."""
+        engine, training = self._engine, self._engine.training
+        if not is_measured(engine):
+            return self._values()
+        distances = np.min([training.distances(u) for u in training.space.to_u(starts)], axis=0)
+        return self._values()[distances <= 2 * engine.options.radius]
 
     def fill_in(self, ends: list[Thread], tradeoffs: int) -> list[Thread]:
         """The threads for the trade-offs between the ends."""

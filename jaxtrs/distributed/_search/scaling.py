@@ -12,7 +12,7 @@ from jaxtrs.distributed._search.engine import Engine
 
 _NOTICEABLE = 0.1  # change of the outputs, as a share of their size, over a whole scale
 _COMPARABLE = 0.1  # change, as a share of the largest that a variable with a sure scale makes
-_STEP = 0.05  # of the scale; with the default radius, the threads reuse these as first samples
+STEP = 0.05  # of the scale; with the default radius, the threads reuse these as first samples
 _GROWTH = (10.0, 1000.0)  # of a scale in one go, at least and at most
 
 
@@ -28,7 +28,7 @@ def settle_scale(engine: Engine, starts: np.ndarray) -> None:
         return
     x, y = training.simulation(base)
     first = effects = _effects(engine, x, y, space.scale, space.box.lower < space.box.upper)
-    enough = _NOTICEABLE * _STEP * np.nanmax([np.linalg.norm(y), *effects])
+    enough = _NOTICEABLE * STEP * np.nanmax([np.linalg.norm(y), *effects])
     if (sure := effects[~doubtful & (effects > 0)]).size:
         enough = min(enough, _COMPARABLE * sure.max())
     scale = space.scale
@@ -50,7 +50,7 @@ def _effects(
 ) -> np.ndarray:
     """How far the outputs move for a step in each chosen variable. NaN if that is not known."""
     training, box = engine.training, engine.training.space.box
-    lengths = np.maximum(_STEP * scale, box.integers)
+    lengths = np.maximum(STEP * scale, box.integers)
     steps = np.diag(np.where(box.upper - x >= x - box.lower, lengths, -lengths))
     points = box.nearest(x + steps[chosen])
     engine.simulate(points)

@@ -36,7 +36,8 @@ class _Magnitude:
     def value(self, x: np.ndarray, y: np.ndarray) -> float:
         values = self._rows.at(x, y)
         sides = np.r_[self._rows.lower, self._rows.upper]
-        return float(np.abs(values).sum() + np.abs(sides[np.abs(sides) < HUGE]).sum())
+        size = float(np.abs(values).sum() + np.abs(sides[np.abs(sides) < HUGE]).sum())
+        return size + self._rows.usual_change  # or beside c = 0, any rise could look huge
 
     def partials(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._rows.partials(x, y, np.sign(self._rows.at(x, y)))
