@@ -94,3 +94,9 @@ def test_a_budget_that_ends_in_the_last_check_is_no_success_and_resumes(tmp_path
     short = minimize(disc, [0, 0], UNITS, store=store, max_simulations=whole.nsim - 1)
     assert whole.success and not short.success and "max_simulations" in short.message
     np.testing.assert_array_equal(minimize(disc, [0, 0], UNITS, store=store).x, whole.x)
+
+
+def test_a_variable_that_is_large_but_varies_little():
+    result = minimize(lambda u: disc(u - [1e4, 0]), [1e4, 0], 1)
+    assert result.success
+    assert result.fun == pytest.approx((5**0.5 - 1) ** 2, abs=1e-4)

@@ -140,7 +140,11 @@ class _Probes:
 
     def _sizes(self, own: np.ndarray) -> np.ndarray:
         """Of each function, or infinity if nothing tells. Terms that cancel show in its changes."""
-        terms = np.nan_to_num(self._changes(own)).max(axis=0) / STEP
+        ahead, behind = self._both_ways(own)
+        is_row = np.arange(len(self._values)) >= len(self._objectives)
+        # A row that turns within such a step shows that the variable is large but varies little.
+        turns = is_row & (np.sign(ahead) == np.sign(behind))
+        terms = np.where(turns, 0, np.nan_to_num(self._changes(own))).max(axis=0) / STEP
         sizes = np.max([np.abs(self._values), self._sides(), terms], axis=0)
         return np.where(sizes > 0, sizes, np.inf)
 
@@ -178,10 +182,11 @@ class _Probes:
         return np.where(is_strong, first, scale)
 
     def _changes(self, scale: np.ndarray) -> np.ndarray:
-        """A row for each variable and a column for each function; NaN if both ways fail.
+        """The lesser of both ways, since the other may have crossed a wall. NaN if both fail."""
+        return np.fmin(*np.abs(self._both_ways(scale)))
 
-        The lesser change of the two ways counts, since the other may have crossed a wall.
-        """
+    def _both_ways(self, scale: np.ndarray) -> list[np.ndarray]:
+        """The changes ahead and behind: a row for each variable, a column for each function."""
         box, steps = self._box, np.diag(np.maximum(STEP * scale, self._box.integers))
         points = np.vstack([self.x + steps, self.x - steps])
         is_inside = ((box.lower <= points) & (points <= box.upper)).all(axis=1)
@@ -190,7 +195,7 @@ class _Probes:
         values = np.full((len(points), len(self._values)), np.nan)
         for row in np.flatnonzero(is_inside):
             values[row] = self._functions(points[row])
-        return np.fmin(*np.split(np.abs(values - self._values), 2))
+        return np.split(values - self._values, 2)
 
     def _functions(self, x: np.ndarray) -> np.ndarray:
         """The objectives and then the rows, or one NaN unless all are finite."""
