@@ -1,9 +1,9 @@
 """Measures the scale of a search that has constraints, and variables that bounds do not size.
 
-Without constraints, Gauss-Newton steps or a measured curvature make up for a poor scale. With them,
-the penalties and the tolerances are lengths in u too, so a thread crawls or stops short. A fitting
-scale is one over which the objective or a constraint changes by about its own size. A start can
-mislead about that, so the scale is measured again where the search ends.
+Without constraints, Gauss-Newton steps or a measured curvature mostly make up for a poor scale.
+With them, the penalties and the tolerances are lengths in u too, so a thread crawls or stops short.
+A fitting scale is one over which the objective or a constraint changes by about its own size. A
+start can mislead about that, so the scale is measured again where the search ends.
 """
 
 from collections.abc import Callable, Sequence
