@@ -6,6 +6,7 @@ so that they are neither copied nor gathered. A complex number is a pair of real
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -188,6 +189,8 @@ def layout_of(x0: Any) -> Layout:
     kind = jnp.inexact if any(_is(leaf, jnp.inexact) for leaf in numbers) else jnp.integer
     if not any(_is(leaf, kind) for leaf in numbers):
         raise ValueError(f"x0 must hold at least one number to solve for, but is {x0!r}.")
+    if kind is jnp.inexact:
+        _warn_of_typed_integers(x0)
 
     def stand_in(leaf: Any) -> Any:
         if not is_numeric(leaf) or not _is(leaf, kind):
@@ -197,6 +200,17 @@ def layout_of(x0: Any) -> Layout:
         return _Unknown(np.shape(leaf), dtype, sharded)
 
     return Layout(split(jax.tree.map(stand_in, x0)))
+
+
+def _warn_of_typed_integers(x0: Any) -> None:
+    """In a plain container, 0 is most likely meant as 0.0. In a model's class, it is a setting."""
+    items = jax.tree.leaves_with_path(x0, lambda node: type(node) not in (dict, list, tuple))
+    if names := [f"x0{jax.tree_util.keystr(path)}" for path, item in items if type(item) is int]:
+        warnings.warn(
+            f"{', '.join(names)}: an integer in a start that also holds floats is a constant. "
+            "Write it as a float to solve for it, or as np.int64(...) to silence this warning.",
+            stacklevel=4,
+        )
 
 
 def _is(leaf: Any, kind: type) -> bool:

@@ -123,6 +123,12 @@ def test_an_equinox_module_under_jit():
     np.testing.assert_allclose(jax.vmap(result.x)(inputs), inputs**2, atol=1e-6)
 
 
+def test_an_integer_that_was_typed_among_floats_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"x0\['b'\]: an integer") as caught:
+        result = minimize(lambda p: (p["a"] - 3) ** 2 + (p["b"] - 2) ** 2, {"a": 1.0, "b": 0})
+    assert result.x["b"] == 0 and caught[0].filename == __file__
+
+
 def test_an_integer_start_is_solved_in_floating_point():
     result = minimize(rosenbrock, jnp.zeros(10, int))
     assert result.success and result.x.dtype == jnp.float64
