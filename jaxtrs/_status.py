@@ -51,9 +51,9 @@ _MESSAGES = {
         "falling. To go further, evaluate fun more accurately and pass a smaller noise."
     ),
     Status.STALLED: (
-        "Stalled where the gradient is not small. Check that the gradient is right, and that fun "
-        "is smooth and finite near x. If fun is noisy, set noise. If you are in float32, try "
-        "float64."
+        "Stalled at a point that does not seem to be a minimum. Check that the gradient is right, "
+        "and that fun is smooth and finite near x. If fun is noisy, set noise. Otherwise, try "
+        "another start, or float64."
     ),
     Status.UNBOUNDED: "fun seems to be unbounded below. Check its sign, or add bounds.",
     Status.STOPPED: "Stopped by the callback. You can resume with state=result.state.",

@@ -30,8 +30,8 @@ _MESSAGES = {
         "data, which result.residuals will show, and start where the model is defined."
     ),
     Status.STALLED: (
-        "Stalled where the gradient is not small. Start nearer to the answer, or use float64. "
-        "Check that the residuals are smooth and finite near x."
+        "Stalled at a point that does not seem to be a minimum. Start nearer to the answer, or use "
+        "float64. Check that the residuals are smooth and finite near x."
     ),
 }
 

@@ -77,7 +77,7 @@ def minimize(
         memory: how many recent steps L-BFGS remembers, each with its change of gradient. The most
             is 1,000.
         scale: each variable's typical size, as a scalar, or a pytree or pytree prefix like `x0`.
-            The solver finds the sizes by itself, so this matters only for the first steps.
+            The solver finds rough sizes by itself, but its first steps are safer if it is told.
         gtol: if given, the run succeeds once no component of the gradient is larger than this.
             Components that push against a bound are left out, and with constraints the gradient
             is that of the Lagrangian. By default the run goes on until it cannot lower `fun` by

@@ -1,5 +1,6 @@
 """Success must be true in any units. Objectives take their data as arguments, to share programs."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -147,6 +148,62 @@ def test_running_off_to_infinity_is_no_success(dtype):
     assert fading.status == Status.PLATEAU and "no finite minimum" in fading.message
     falling = minimize(lambda x: -jnp.log(x), dtype(1))
     assert falling.status == Status.UNBOUNDED and falling.nit < 800
+
+
+def fits(dtype, model, t, y, starts):
+    t, y = dtype(t), dtype(y)
+    solve = jax.vmap(lambda x: minimize(lambda p: jnp.sum((model(p, t) - y) ** 2), x))
+    return solve(dtype(starts))
+
+
+@BOTH
+def test_a_peak_that_shrinks_away_between_the_data_is_no_success(dtype):
+    def model(p, t):
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
+
+    random, t = np.random.default_rng(0), np.linspace(0, 4, 30)
+    y = model([2, 2, 0.3, 1], t) + random.normal(0, 0.05, 30)
+    found = fits(dtype, model, t, y, [1, 1, 0.3, 0.5] * random.lognormal(0, 0.6, (60, 4)))
+    is_lost = np.isclose(found.fun, 30 * np.var(y)) & (np.abs(found.x[:, 2]) < 0.03)
+    is_right = found.fun < 0.1
+    # The test for a plateau can miss one, if its probe puts the peak on a data point.
+    assert is_lost.sum() > 5 and found.success[is_lost].sum() <= 1
+    assert is_right.sum() > 5 and found.success[is_right].all()
+
+
+@BOTH
+def test_a_minimum_near_zero_is_no_plateau(dtype):
+    def solve(start, centre):
+        return minimize(lambda x: 1 + jnp.sum((x - centre) ** 2) + jnp.prod(x - centre), start)
+
+    centres = np.outer([0, 1e-12, 1e-7, 1e-3, 0.1], [1, 0]).repeat(2, axis=0)
+    found = jax.vmap(solve)(dtype([[1, 0], [1, 1]] * 5), dtype(centres))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, centres, atol=1e-6)
+
+
+@BOTH
+def test_a_decay_that_straightens_into_a_line_is_no_success(dtype):
+    def model(p, t):
+        return p[0] * jnp.exp(-t / p[1]) + p[2]
+
+    t, answer = np.linspace(0, 4, 40), [3000, 1 / 0.7, 500]
+    starts = [[height, 1, 0] for height in np.geomspace(10, 4000, 12)]
+    found = fits(dtype, model, t, model(answer, t), starts)
+    is_right = np.isclose(found.x, answer, rtol=1e-3).all(axis=1)
+    assert (found.status == Status.PLATEAU).any() and is_right.any()
+    np.testing.assert_array_equal(found.success, is_right)
+
+
+@BOTH
+def test_a_slope_that_only_the_gradients_show_is_no_success(dtype):
+    # No saturating curve bends upwards, so the rate falls until 1 − exp(…) has lost its digits.
+    def model(p, t):
+        return p[0] * (1 - jnp.exp(-p[1] * t)) + p[2]
+
+    t = np.linspace(0, 4, 40)
+    found = fits(dtype, model, t, t / 2 + t**2 / 50, [[1, 1, 0.1], [2, 0.5, 0.2], [1, 2, 0.1]])
+    assert (found.x[:, 0] > 100).all() and not found.success.any()
 
 
 @pytest.mark.parametrize(("copies", "shift", "most"), [(1, 0, 120), (10, 0, 1000), (10, 1, 5000)])

@@ -17,6 +17,7 @@ from jaxtrs._step.trial import Outcome
 _STEPS, _STEPS_IF_NARROW = 8, 64
 _SURE_GAIN_POWER = 0.6  # of eps: relative to f, a gain that counts however large the error is
 _MARGIN = 2
+_STEADY = 4  # a slope, over its change along a probe
 _TRIFLE = 1 / 16  # of the least gain
 
 
@@ -44,6 +45,15 @@ def is_trifle(settings: Settings, state: Probing, outcome: Outcome) -> Array:
     change = jnp.maximum(outcome.predicted, jnp.abs(outcome.credit))
     is_small = change < _TRIFLE * least_gain(settings, state)
     return state.is_at(Stage.CLOSING) & is_narrow(settings, state) & is_small
+
+
+def is_still_falling(settings: Settings, state: Probing, outcome: Outcome) -> Array:
+    """Whether the gradients at both ends of a probe say that it gained, and that more would.
+
+    Then x is no minimum, though cancellation within f may keep the values from showing it.
+    """
+    enough = least_gain(settings, state) + _overlooked(settings, state.value)
+    return (outcome.descent > enough) & (_STEADY * abs(outcome.curvature) < outcome.descent)
 
 
 def is_over(settings: Settings, state: Probing) -> Array:

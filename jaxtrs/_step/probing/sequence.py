@@ -98,6 +98,8 @@ def _plan(
     state = run.probing
     is_local = is_probe & state.is_at(Stage.OPENING, Stage.UNITS, Stage.CURVATURE)
     is_spoilt = is_local & (outcome.has_failed | _is_too_long(settings, outcome))
+    is_falling = is_local & state.is_at(Stage.CURVATURE) & ~outcome.has_failed
+    is_falling &= closing.is_still_falling(settings, state, outcome)
     # The stages treat such a probe as one that failed.
     outcome = outcome._replace(drop=jnp.where(is_spoilt, -jnp.inf, outcome.drop))
     is_short = is_local & state.is_at(Stage.CURVATURE) & _is_too_short(outcome)
@@ -107,6 +109,7 @@ def _plan(
         offset=vectors.times(factor.astype(run.radius.dtype), state.offset),
         repeats=jnp.where(is_repeated, state.repeats + 1, 0),
         evaluations=state.evaluations + jnp.int32(is_probe & ~is_repeated),
+        is_stationary=state.is_stationary & ~is_falling,
     )
     run = run._replace(probing=state)
     # A stage that is done hands over to a later one, which plans its first probe at once.
