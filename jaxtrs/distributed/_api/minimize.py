@@ -57,8 +57,7 @@ def minimize(
         constraints: A `jaxtrs.Constraint`, or a sequence of them, whose function c(x, y) is written
             in JAX. The starts need not meet them, but every minimum that is reported does.
         scale: Each variable's typical size. By default it is guessed from the bounds, the starts
-            and a few simulations. Without constraints, give it if a variable has no bounds and
-            starts at zero.
+            and a few simulations.
         restarts: How many more threads look for other minima, if the starts lead to more than one.
             They begin within the box that the starts span. The default is half the number of
             starts, or the whole number if there are constraints.

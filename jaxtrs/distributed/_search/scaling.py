@@ -1,8 +1,9 @@
-"""Settles the scale of the variables whose starts are far smaller than their bounds, or than 1.
+"""Settles the scale of the variables whose starts may be far smaller than their true sizes.
 
 A start of 1e-12 may be a permeability in m², or a zero after rounding. Bounds of ±1e6 may be the
 variable's range, or only mean "large". The numbers cannot tell, but the simulator can: the scale
 begins at the start's size, and grows until a first step changes the outputs noticeably.
+So does that of a variable without bounds, if rounding could hide its effect.
 """
 
 import numpy as np
@@ -13,36 +14,76 @@ from jaxtrs.distributed._search.engine import Engine
 _NOTICEABLE = 0.1  # change of the outputs, as a share of their size, over a whole scale
 _COMPARABLE = 0.1  # change, as a share of the largest that a variable with a sure scale makes
 STEP = 0.05  # of the scale; with the default radius, the threads reuse these as first samples
+_HIDDEN = 1e-5  # a change, as a share of the outputs' size, that float32 can hardly show
+_MOST_GROWTH = 1e12  # of the scale of a variable that has no bounds and so small an effect
 _GROWTH = (10.0, 1000.0)  # of a scale in one go, at least and at most
 
 
 def settle_scale(engine: Engine, starts: np.ndarray) -> None:
     """Call before any thread has started."""
-    space, training = engine.training.space, engine.training
-    if not space.is_guessed or not (doubtful := space.scale < space.widest).any():
+    space = engine.training.space
+    doubtful = space.scale < space.widest
+    # With constraints, `sizing` goes on to measure every variable that lacks a bound.
+    unbounded = ~space.box.is_bounded & (engine.rows is None)
+    if not space.is_guessed or not (doubtful | unbounded).any():
         return
-    engine.simulate(starts)
-    numbers = (training.find(x) for x in starts)
-    base = next((n for n in numbers if n is not None and training.y[n] is not None), None)
-    if base is None:
+    if (base := _first_success(engine, starts)) is None:
         return
-    x, y = training.simulation(base)
-    first = effects = _effects(engine, x, y, space.scale, space.box.lower < space.box.upper)
+    scale = _noticeable_scale(engine, *base) if doubtful.any() else space.scale
+    # A start that only means zero may switch other variables off, so step away from it first.
+    away = space.box.nearest(base[0] + np.where(scale > space.scale, STEP * scale, 0))
+    if unbounded.any() and (base := _first_success(engine, away[None])) is not None:
+        scale = _visible_scale(engine, *base, scale, unbounded)
+    engine.training.rescale(Space(space.box, starts[0], scale, np.maximum(space.widest, scale)))
+
+
+def _first_success(engine: Engine, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    training = engine.training
+    engine.simulate(points)
+    numbers = (training.find(x) for x in points)
+    first = next((n for n in numbers if n is not None and training.y[n] is not None), None)
+    return None if first is None else training.simulation(first)
+
+
+def _noticeable_scale(engine: Engine, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    space = engine.training.space
+    effects = _effects(engine, x, y, space.scale, space.box.lower < space.box.upper)
     enough = _NOTICEABLE * STEP * np.nanmax([np.linalg.norm(y), *effects])
-    if (sure := effects[~doubtful & (effects > 0)]).size:
+    if (sure := effects[(space.scale >= space.widest) & (effects > 0)]).size:
         enough = min(enough, _COMPARABLE * sure.max())
-    scale = space.scale
-    while (growing := (effects <= enough) & (scale < space.widest)).any():
+    return _grown(engine, x, y, space.scale, space.widest, effects, enough)
+
+
+def _visible_scale(
+    engine: Engine, x: np.ndarray, y: np.ndarray, scale: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
+    effects, size = _effects(engine, x, y, scale, chosen), float(np.linalg.norm(y))
+    widest = np.where(effects <= _HIDDEN * size, _MOST_GROWTH * scale, scale)
+    return _grown(engine, x, y, scale, widest, effects, _NOTICEABLE * STEP * size)
+
+
+def _grown(
+    engine: Engine,
+    x: np.ndarray,
+    y: np.ndarray,
+    first_scale: np.ndarray,
+    widest: np.ndarray,
+    first_effects: np.ndarray,
+    enough: float,
+) -> np.ndarray:
+    """The scale at which a step from x has enough of an effect, as far as `widest` allows."""
+    scale, effects, is_off = first_scale, first_effects, first_effects == 0
+    while (growing := (effects <= enough) & (scale < widest)).any():
         with np.errstate(all="ignore"):
             growth = np.clip(np.nan_to_num(enough / effects, nan=np.inf), *_GROWTH)
-        larger = np.where(growing, np.minimum(scale * growth, space.widest), scale)
+        larger = np.where(growing, np.minimum(scale * growth, widest), scale)
         effects = np.where(growing, _effects(engine, x, y, larger, growing), effects)
         scale = np.where(np.isnan(effects), scale, larger)  # a step that fails was too long
+        is_off &= ~(effects > 0)
     # If longer steps did no more than the first, the variable's effect has a limit.
-    scale = np.where((first > 0) & (effects < 2 * first), space.scale, scale)
+    scale = np.where((first_effects > 0) & (effects < 2 * first_effects), first_scale, scale)
     # One with no effect at all is switched off for now, like a rate whose amplitude is zero.
-    scale = np.where(effects == 0, np.minimum(scale, np.maximum(space.scale, 1)), scale)
-    training.rescale(Space(space.box, starts[0], scale, space.widest))
+    return np.where(is_off, np.minimum(scale, np.maximum(first_scale, 1)), scale)
 
 
 def _effects(
