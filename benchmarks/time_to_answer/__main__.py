@@ -11,12 +11,12 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from benchmarks.time_to_answer import batch, report
+from benchmarks.time_to_answer import batch, cheap, report
 from benchmarks.time_to_answer.measure import Trial, measure
 from benchmarks.time_to_answer.problems import FITS
 from benchmarks.time_to_answer.solvers import SOLVERS
 
-PARTS = [*FITS, "batch"]
+PARTS = [*FITS, "batch", "cheap"]
 BUDGET = 2000  # evaluations
 _SOFTMAX_BUDGET = 400  # by then every solver has converged, and the peers would only mark time
 _PAGE, _PICTURE = Path("docs/benchmarks/time-to-answer.md"), Path("docs/images/time-to-answer.png")
@@ -48,6 +48,9 @@ def main() -> None:
         rows = saved("batch", partial(_measure_batch, options))
         table = report.batch_table({name: batch.Batch(*row) for name, row in rows.items()})
         sections.append(f"### A batch\n\n{table}")
+    if "cheap" in options.parts:
+        table = report.cheap_table(saved("cheap", cheap.measure))
+        sections.append(f"### Where self-scaling loses\n\n{table}")
 
     tables = "\n\n".join(sections)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n\n{tables}\n")

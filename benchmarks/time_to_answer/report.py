@@ -45,6 +45,14 @@ def batch_table(figures: dict[str, Batch]) -> str:
     return _markdown(["Solver", "Solved", "Median evaluations", "Seconds", "Speed-up"], rows)
 
 
+def cheap_table(figures: dict[str, dict[str, tuple[int, float]]]) -> str:
+    rows = [
+        [name, *(f"{count:,} in {1e3 * seconds:.3g} ms" for count, seconds in models.values())]
+        for name, models in figures.items()
+    ]
+    return _markdown(["Objective", *next(iter(figures.values()))], rows)
+
+
 def draw(results: Results, path: Path) -> None:
     figure = Figure(figsize=(2.6 * len(results) + 0.4, 5.6), layout="constrained")
     grid = figure.subplots(2, len(results), squeeze=False, sharey="col")
