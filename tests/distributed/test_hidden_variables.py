@@ -26,3 +26,16 @@ def test_minimize(units, inline):
     )
     assert result.success
     np.testing.assert_allclose(result.x / units, ANSWER, atol=2e-3)
+
+
+def test_a_large_constant_in_the_outputs_hides_nothing(inline):
+    t = np.linspace(0, 4, 10)
+    fit = distributed.least_squares(
+        lambda x: [*(x[0] * np.exp(-x[1] * t) - 2 * np.exp(-t)), 1e4], [1, 0.5], executor=inline
+    )
+    well = distributed.minimize(
+        lambda x: 1e4 - np.exp(-np.sum((x - ANSWER) ** 2)), [1.7, 0.7], executor=inline
+    )
+    for result in fit, well:
+        assert result.success
+        np.testing.assert_allclose(result.x, ANSWER, atol=1e-3)

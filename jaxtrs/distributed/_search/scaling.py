@@ -6,6 +6,8 @@ begins at the start's size, and grows until a first step changes the outputs not
 So does that of a variable without bounds, if rounding could hide its effect.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxtrs.distributed._problem.space import Space
@@ -14,9 +16,35 @@ from jaxtrs.distributed._search.engine import Engine
 _NOTICEABLE = 0.1  # change of the outputs, as a share of their size, over a whole scale
 _COMPARABLE = 0.1  # change, as a share of the largest that a variable with a sure scale makes
 STEP = 0.05  # of the scale; with the default radius, the threads reuse these as first samples
-_HIDDEN = 1e-5  # a change, as a share of the outputs' size, that float32 can hardly show
-_MOST_GROWTH = 1e12  # of the scale of a variable that has no bounds and so small an effect
+_VISIBLE = 100  # a change of the outputs, in multiples of their rounding error
+_LEAST_UNIT = 1e-100  # for an output of zero, whose every change shows
+_MOST_GROWTH = 1e9  # of the scale of a variable whose effect is not visible
 _GROWTH = (10.0, 1000.0)  # of a scale in one go, at least and at most
+
+
+class _Steps(NamedTuple):
+    """Steps along each variable from x, where the outputs are y."""
+
+    engine: Engine
+    x: np.ndarray
+    y: np.ndarray
+    unit: np.ndarray | float = 1.0  # in which a change of each output is measured
+
+    def effects(self, scale: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """How far the outputs move for each chosen variable. NaN if that is not known."""
+        x, training, box = self.x, self.engine.training, self.engine.training.space.box
+        lengths = np.maximum(STEP * scale, box.integers)
+        steps = np.diag(np.where(box.upper - x >= x - box.lower, lengths, -lengths))
+        points = box.nearest(x + steps[chosen])
+        self.engine.simulate(points)
+        effects = np.full(len(x), np.nan)
+        for i, point in zip(np.flatnonzero(chosen), points, strict=True):
+            if (number := training.find(point)) is not None and training.y[number] is not None:
+                with np.errstate(over="ignore"):
+                    effects[i] = np.linalg.norm(
+                        (training.simulation(number)[1] - self.y) / self.unit
+                    )
+        return effects
 
 
 def settle_scale(engine: Engine, starts: np.ndarray) -> None:
@@ -27,76 +55,56 @@ def settle_scale(engine: Engine, starts: np.ndarray) -> None:
     unbounded = ~space.box.is_bounded & (engine.rows is None)
     if not space.is_guessed or not (doubtful | unbounded).any():
         return
-    if (base := _first_success(engine, starts)) is None:
+    if (steps := _steps_from(engine, starts)) is None:
         return
-    scale = _noticeable_scale(engine, *base) if doubtful.any() else space.scale
+    scale = _noticeable_scale(steps) if doubtful.any() else space.scale
     # A start that only means zero may switch other variables off, so step away from it first.
-    away = space.box.nearest(base[0] + np.where(scale > space.scale, STEP * scale, 0))
-    if unbounded.any() and (base := _first_success(engine, away[None])) is not None:
-        scale = _visible_scale(engine, *base, scale, unbounded)
+    away = space.box.nearest(steps.x + np.where(scale > space.scale, STEP * scale, 0))
+    if unbounded.any() and (steps := _steps_from(engine, away[None])) is not None:
+        scale = _visible_scale(steps, scale, unbounded)
     engine.training.rescale(Space(space.box, starts[0], scale, np.maximum(space.widest, scale)))
 
 
-def _first_success(engine: Engine, points: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _steps_from(engine: Engine, points: np.ndarray) -> _Steps | None:
+    """From the first of the points whose simulation succeeds."""
     training = engine.training
     engine.simulate(points)
     numbers = (training.find(x) for x in points)
     first = next((n for n in numbers if n is not None and training.y[n] is not None), None)
-    return None if first is None else training.simulation(first)
+    return None if first is None else _Steps(engine, *training.simulation(first))
 
 
-def _noticeable_scale(engine: Engine, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    space = engine.training.space
-    effects = _effects(engine, x, y, space.scale, space.box.lower < space.box.upper)
-    enough = _NOTICEABLE * STEP * np.nanmax([np.linalg.norm(y), *effects])
+def _noticeable_scale(steps: _Steps) -> np.ndarray:
+    space = steps.engine.training.space
+    effects = steps.effects(space.scale, space.box.lower < space.box.upper)
+    enough = _NOTICEABLE * STEP * np.nanmax([np.linalg.norm(steps.y), *effects])
     if (sure := effects[(space.scale >= space.widest) & (effects > 0)]).size:
         enough = min(enough, _COMPARABLE * sure.max())
-    return _grown(engine, x, y, space.scale, space.widest, effects, enough)
+    return _grown(steps, space.scale, space.widest, effects, enough)
 
 
-def _visible_scale(
-    engine: Engine, x: np.ndarray, y: np.ndarray, scale: np.ndarray, chosen: np.ndarray
-) -> np.ndarray:
-    effects, size = _effects(engine, x, y, scale, chosen), float(np.linalg.norm(y))
-    widest = np.where(effects <= _HIDDEN * size, _MOST_GROWTH * scale, scale)
-    return _grown(engine, x, y, scale, widest, effects, _NOTICEABLE * STEP * size)
+def _visible_scale(steps: _Steps, scale: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    steps.effects(scale, chosen)  # whose outputs also show the simulator's precision
+    outputs = np.array([y for y in steps.engine.training.y if y is not None])
+    with np.errstate(over="ignore"):
+        precision = np.finfo(np.float32 if np.all(np.float32(outputs) == outputs) else np.float64)
+    steps = steps._replace(unit=np.maximum(float(precision.eps) * np.abs(steps.y), _LEAST_UNIT))
+    return _grown(steps, scale, _MOST_GROWTH * scale, steps.effects(scale, chosen), _VISIBLE)
 
 
 def _grown(
-    engine: Engine,
-    x: np.ndarray,
-    y: np.ndarray,
-    first_scale: np.ndarray,
-    widest: np.ndarray,
-    first_effects: np.ndarray,
-    enough: float,
+    steps: _Steps, first: np.ndarray, widest: np.ndarray, first_effects: np.ndarray, enough: float
 ) -> np.ndarray:
-    """The scale at which a step from x has enough of an effect, as far as `widest` allows."""
-    scale, effects, is_off = first_scale, first_effects, first_effects == 0
+    """The scale at which a step has enough of an effect, as far as `widest` allows."""
+    scale, effects, is_off = first, first_effects, first_effects == 0
     while (growing := (effects <= enough) & (scale < widest)).any():
         with np.errstate(all="ignore"):
             growth = np.clip(np.nan_to_num(enough / effects, nan=np.inf), *_GROWTH)
         larger = np.where(growing, np.minimum(scale * growth, widest), scale)
-        effects = np.where(growing, _effects(engine, x, y, larger, growing), effects)
+        effects = np.where(growing, steps.effects(larger, growing), effects)
         scale = np.where(np.isnan(effects), scale, larger)  # a step that fails was too long
         is_off &= ~(effects > 0)
     # If longer steps did no more than the first, the variable's effect has a limit.
-    scale = np.where((first_effects > 0) & (effects < 2 * first_effects), first_scale, scale)
+    scale = np.where((first_effects > 0) & (effects < 2 * first_effects), first, scale)
     # One with no effect at all is switched off for now, like a rate whose amplitude is zero.
-    return np.where(is_off, np.minimum(scale, np.maximum(first_scale, 1)), scale)
-
-
-def _effects(
-    engine: Engine, x: np.ndarray, y: np.ndarray, scale: np.ndarray, chosen: np.ndarray
-) -> np.ndarray:
-    """How far the outputs move for a step in each chosen variable. NaN if that is not known."""
-    training, box = engine.training, engine.training.space.box
-    lengths = np.maximum(STEP * scale, box.integers)
-    steps = np.diag(np.where(box.upper - x >= x - box.lower, lengths, -lengths))
-    points = box.nearest(x + steps[chosen])
-    engine.simulate(points)
-    effects = np.full(len(x), np.nan)
-    for i, point in zip(np.flatnonzero(chosen), points, strict=True):
-        if (number := training.find(point)) is not None and training.y[number] is not None:
-            effects[i] = np.linalg.norm(training.simulation(number)[1] - y)
-    return effects
+    return np.where(is_off, np.minimum(scale, np.maximum(first, 1)), scale)
