@@ -150,10 +150,12 @@ def test_running_off_to_infinity_is_no_success(dtype):
     assert falling.status == Status.UNBOUNDED and falling.nit < 800
 
 
-def fits(dtype, model, t, y, starts):
-    t, y = dtype(t), dtype(y)
-    solve = jax.vmap(lambda x: minimize(lambda p: jnp.sum((model(p, t) - y) ** 2), x))
-    return solve(dtype(starts))
+def fits(dtype, model, t, y, starts, constant=0):
+    def loss(p, t, y, constant):
+        return jnp.sum((model(p, t) - y) ** 2) + constant
+
+    args = dtype(t), dtype(y), dtype(constant)
+    return jax.vmap(lambda x: minimize(loss, x, args))(dtype(starts))
 
 
 @BOTH
@@ -169,6 +171,9 @@ def test_a_peak_that_shrinks_away_between_the_data_is_no_success(dtype):
     # The test for a plateau can miss one, if its probe puts the peak on a data point.
     assert is_lost.sum() > 5 and found.success[is_lost].sum() <= 1
     assert is_right.sum() > 5 and found.success[is_right].all()
+    # Beside a constant, every slope is below the rounding error of f.
+    wide = fits(dtype, model, t, y, [2, 2, 0.8, 1] * random.lognormal(0, 0.1, (60, 4)), 1e3)
+    assert np.all(wide.fun < 1e3 + 0.1) and wide.success.all()
 
 
 @BOTH
@@ -176,8 +181,9 @@ def test_a_minimum_near_zero_is_no_plateau(dtype):
     def solve(start, centre):
         return minimize(lambda x: 1 + jnp.sum((x - centre) ** 2) + jnp.prod(x - centre), start)
 
-    centres = np.outer([0, 1e-12, 1e-7, 1e-3, 0.1], [1, 0]).repeat(2, axis=0)
-    found = jax.vmap(solve)(dtype([[1, 0], [1, 1]] * 5), dtype(centres))
+    starts = np.tile([[1, 0], [1, 1]], (6, 1))
+    centres = starts * np.repeat([0, 1e-12, 2e-8, 5e-4, 1e-3, 0.1], 2)[:, None]
+    found = jax.vmap(solve)(dtype(starts), dtype(centres))
     assert found.success.all()
     np.testing.assert_allclose(found.x, centres, atol=1e-6)
 

@@ -17,7 +17,7 @@ from jaxtrs._step.trial import Outcome
 _STEPS, _STEPS_IF_NARROW = 8, 64
 _SURE_GAIN_POWER = 0.6  # of eps: relative to f, a gain that counts however large the error is
 _MARGIN = 2
-_STEADY = 4  # a slope, over its change along a probe
+_STEADY = 4  # a slope is steady if it is so many times its own change along a probe
 _TRIFLE = 1 / 16  # of the least gain
 
 

@@ -23,8 +23,7 @@ from jaxtrs._step.trial import Outcome
 
 # In multiples of the rounding error of f: a change that is none, and one that is beyond doubt.
 _NO_CHANGE, _CLEAR_CHANGE = 16, 1000
-_NEGLIGIBLE_SLOPE = 1e-3  # at the far end of a probe, as a share of the mean slope along it
-_FAR_FLATTER = 1000  # than a minimum, whose slope is near the rounding error too
+_NEGLIGIBLE_SLOPE = 1e-3  # as a share of the slope that it is compared with
 
 
 def plan(settings: Settings, outcome: Outcome, is_accepted: Array, run: Run) -> Run:
@@ -54,47 +53,58 @@ def plan(settings: Settings, outcome: Outcome, is_accepted: Array, run: Run) -> 
 
 
 def _beyond(settings: Settings, run: Run) -> Vector:
-    """The way that each variable has come, unless going on would cross zero or a bound.
+    """The way that each variable has come, unless going on would cross zero or a bound."""
 
-    An idle one that has shrunk goes on towards zero instead, like the width of a vanished peak.
-    """
-
-    def onward(x: Array, start: Array, grad: Array) -> Array:
+    def onward(x: Array, start: Array, is_vanishing: Array) -> Array:
         end = x + (x - start)
         end = jnp.where(jnp.sign(end) == jnp.sign(x), end, x)
-        is_idle = _is_idle(run, _FAR_FLATTER * abs(grad), x - start)
-        has_shrunk = (settings.eps**0.5 * abs(start) < abs(x)) & (2 * abs(x) < abs(start))
-        return jnp.where(has_shrunk & is_idle, settings.probe_share * x, end)
+        return jnp.where(is_vanishing, settings.probe_share * x, end)
 
     def offset(x: Array, end: Array, allowed: Array) -> Array:
         return jnp.where(end == allowed, end - x, 0)
 
-    end = vectors.each(onward, run.here.x, run.probing.start, run.here.grad)
+    end = vectors.each(onward, run.here.x, run.probing.start, _vanishing(settings, run))
     return vectors.each(offset, run.here.x, end, clip(end, run.box))
+
+
+def _vanishing(settings: Settings, run: Run) -> Vector:
+    """The variables that are on their way to zero, like the width of a peak that has been lost.
+
+    A slope is small at any minimum, but theirs are far smaller than the rest. One slope may be so
+    by chance, whereas a lost peak takes its position or its height with it.
+    """
+    x, start, error = run.here.x, run.probing.start, run.probing.error
+    slopes = vectors.each(lambda x, start, g: abs((x - start) * g), x, start, run.here.grad)
+    usual = jnp.minimum(vectors.max_abs(slopes), error / vectors.size(x))
+    nil = jnp.maximum(_NEGLIGIBLE_SLOPE * usual, settings.eps * error)
+    lost = vectors.each(lambda slope, x, start: (slope <= nil) & (x != start), slopes, x, start)
+    (count,), _ = survey([vectors.each(lambda is_lost: is_lost.astype(nil.dtype), lost)], [])
+
+    def is_vanishing(is_lost: Array, x: Array, start: Array) -> Array:
+        has_shrunk = (settings.eps**0.5 * abs(start) < abs(x)) & (2 * abs(x) < abs(start))
+        return is_lost & has_shrunk & (count > 1)
+
+    return vectors.each(is_vanishing, lost, x, start)
 
 
 def _back(settings: Settings, run: Run, beyond: Point) -> Vector:
     """The way back for the variables that did not matter beyond, or for all if f was level."""
-    here, start, offset = run.here, run.probing.start, run.probing.offset
+    here, error = run.here, run.probing.error
+    start, offset = run.probing.start, run.probing.offset
     change = jnp.abs(beyond.value - here.value)
     parts = vectors.multiply(offset, vectors.subtract(beyond.grad, here.grad))
     slopes = vectors.each(jnp.abs, vectors.multiply(offset, beyond.grad))
     (together, apart), (far_slope,) = survey([parts, vectors.each(jnp.abs, parts)], [slopes])
-    is_level = change <= _NO_CHANGE * run.probing.error
+    is_level = change <= _NO_CHANGE * error
     # So is a valley in which the variables undo nearly all that each would do alone.
-    is_level |= jnp.maximum(2 * change, abs(together)) < settings.probe_share * apart
+    is_level |= 2 * jnp.maximum(2 * change, abs(together)) < settings.probe_share * apart
     # If f has changed and is now flat in every variable, the probe has only jumped out of a well.
     has_left = far_slope < _NEGLIGIBLE_SLOPE * change
 
     def retreat(way: Array, offset: Array, grad: Array, far_grad: Array) -> Array:
-        # A variable that went towards zero went only part of its way, and a slope would grow.
-        stretch = abs(way / offset)
-        is_idle = _is_idle(run, stretch * (abs(grad) + abs(far_grad)), way) & ~has_left
-        return jnp.where((is_level & (stretch < 2)) | is_idle, way, 0)
+        # A vanishing variable went only a share of its way, and a slope would grow over the rest.
+        share = jnp.where(offset == 0, 0, abs(offset / way))
+        is_idle = (abs(grad) + abs(far_grad)) * abs(way) <= share * error / vectors.size(here.x)
+        return jnp.where((is_level & (share > 1 / 2)) | (is_idle & (share > 0) & ~has_left), way, 0)
 
     return vectors.each(retreat, vectors.subtract(start, here.x), offset, here.grad, beyond.grad)
-
-
-def _is_idle(run: Run, slope: Array, way: Array) -> Array:
-    """Whether this slope, kept up all the way, would change f by no more than rounding does."""
-    return slope * abs(way) <= run.probing.error / vectors.size(run.here.x)
