@@ -11,6 +11,8 @@ from scipy.linalg import lu_factor, lu_solve
 from jaxtrs import minimize
 from tests.oracles import positive_definite
 
+pytestmark = pytest.mark.slow
+
 # The accuracy that the manual states: this many times eps · condition, and never worse than a half.
 ACCURACY, WORST = 4, 0.5
 

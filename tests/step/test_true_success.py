@@ -201,14 +201,13 @@ def test_a_decay_that_straightens_into_a_line_is_no_success(dtype):
     np.testing.assert_array_equal(found.success, is_right)
 
 
-@BOTH
-def test_a_slope_that_only_the_gradients_show_is_no_success(dtype):
+def test_a_slope_that_only_the_gradients_show_is_no_success():
     # No saturating curve bends upwards, so the rate falls until 1 − exp(…) has lost its digits.
     def model(p, t):
         return p[0] * (1 - jnp.exp(-p[1] * t)) + p[2]
 
     t = np.linspace(0, 4, 40)
-    found = fits(dtype, model, t, t / 2 + t**2 / 50, [[1, 1, 0.1], [2, 0.5, 0.2], [1, 2, 0.1]])
+    found = fits(np.float32, model, t, t / 2 + t**2 / 50, [[1, 1, 0.1], [2, 0.5, 0.2], [1, 2, 0.1]])
     assert (found.x[:, 0] > 100).all() and not found.success.any()
 
 

@@ -17,7 +17,7 @@ from jaxtrs._step.trial import Outcome
 _STEPS, _STEPS_IF_NARROW = 8, 64
 _SURE_GAIN_POWER = 0.6  # of eps: relative to f, a gain that counts however large the error is
 _MARGIN = 2
-_STEADY = 4  # a slope is steady if it is so many times its own change along a probe
+_FAR = 0.01  # as a share of the size of x: how far a slope must last to rule out a minimum
 _TRIFLE = 1 / 16  # of the least gain
 
 
@@ -48,12 +48,13 @@ def is_trifle(settings: Settings, state: Probing, outcome: Outcome) -> Array:
 
 
 def is_still_falling(settings: Settings, state: Probing, outcome: Outcome) -> Array:
-    """Whether the gradients at both ends of a probe say that it gained, and that more would.
+    """Whether the gradients at both ends of a probe say that f falls, and will for a long way.
 
     Then x is no minimum, though cancellation within f may keep the values from showing it.
     """
     enough = least_gain(settings, state) + _overlooked(settings, state.value)
-    return (outcome.descent > enough) & (_STEADY * abs(outcome.curvature) < outcome.descent)
+    is_steady = _FAR * abs(outcome.curvature) < settings.probe_share * outcome.descent
+    return (outcome.descent > enough) & is_steady
 
 
 def is_over(settings: Settings, state: Probing) -> Array:
