@@ -189,7 +189,7 @@ def layout_of(x0: Any) -> Layout:
     kind = jnp.inexact if any(_is(leaf, jnp.inexact) for leaf in numbers) else jnp.integer
     if not any(_is(leaf, kind) for leaf in numbers):
         raise ValueError(f"x0 must hold at least one number to solve for, but is {x0!r}.")
-    if kind is jnp.inexact:
+    if {type(number) for number in numbers} == {int, float}:
         _warn_of_typed_integers(x0)
 
     def stand_in(leaf: Any) -> Any:
@@ -203,7 +203,7 @@ def layout_of(x0: Any) -> Layout:
 
 
 def _warn_of_typed_integers(x0: Any) -> None:
-    """In a plain container, 0 is most likely meant as 0.0. In a model's class, it is a setting."""
+    """Among numbers that were typed out, 0 most likely means 0.0. In a class, it is a setting."""
     items = jax.tree.leaves_with_path(x0, lambda node: type(node) not in (dict, list, tuple))
     if names := [f"x0{jax.tree_util.keystr(path)}" for path, item in items if type(item) is int]:
         warnings.warn(

@@ -100,9 +100,7 @@ def test_only_the_floating_leaves_are_solved_for():
             jnp.sum((p["activation"](p["w"][p["index"]]) - 0.5) ** 2) + (p["b"] - p["count"]) ** 2
         )
 
-    with pytest.warns(UserWarning, match=r"^x0\['count'\]: an integer") as caught:
-        result = minimize(f, start)
-    assert caught[0].filename == __file__
+    result = minimize(f, start)
     x = result.x
     assert result.success and x["w"].dtype == jnp.float32 and x["b"].dtype == jnp.float64
     np.testing.assert_allclose(x["w"], np.arctanh(0.5), rtol=1e-5)
@@ -123,6 +121,12 @@ def test_an_equinox_module_under_jit():
         result = jax.jit(lambda targets: minimize(loss, model, (targets,), gtol=1e-8))(inputs**2)
     assert result.success and result.x.activation is jnp.tanh
     np.testing.assert_allclose(jax.vmap(result.x)(inputs), inputs**2, atol=1e-6)
+
+
+def test_an_integer_that_was_typed_among_floats_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"^x0\['b'\]: an integer") as caught:
+        result = minimize(lambda p: (p["a"] - 3) ** 2 + (p["b"] - 2) ** 2, {"a": 1.0, "b": 0})
+    assert result.x["b"] == 0 and caught[0].filename == __file__
 
 
 def test_an_integer_start_is_solved_in_floating_point():
