@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 from jaxtrs import Constraint, minimize
 
+pytestmark = pytest.mark.slow
+
 UNITS = np.array([1e-4, 1.0, 1e5])
 
 

@@ -9,6 +9,8 @@ from jax import lax
 from jaxtrs import minimize
 from tests.solve.family import solve
 
+pytestmark = pytest.mark.slow
+
 FORWARD, REVERSE = 0, 1
 in_both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 

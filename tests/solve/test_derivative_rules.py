@@ -8,6 +8,8 @@ from jax import lax
 
 from jaxtrs import minimize
 
+pytestmark = pytest.mark.slow
+
 A = np.float64(2)  # of one type in every mode, so that they share the compiled solve
 
 
