@@ -5,9 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 from tqdm import tqdm
 
 Run = dict[str, Any]
+_MOST_RUNS_CACHED = 40  # hundreds of compiled programs use up the memory maps that Linux allows
 
 
 def saved_runs(
@@ -21,4 +23,6 @@ def saved_runs(
         runs[name] = run(name)
         path.with_suffix(".part").write_text(json.dumps(runs, indent=1))
         path.with_suffix(".part").replace(path)
+        if len(runs) % _MOST_RUNS_CACHED == 0:
+            jax.clear_caches()
     return {name: runs[name] for name in names}
