@@ -37,11 +37,14 @@ def draw(results: Results, path: Path) -> None:
     rows = list(dict.fromkeys(row for (row, _), f in results.items() if speedup(f) > 0))
     figure = Figure(figsize=(6.4, 1 + 0.32 * len(rows)), layout="constrained")
     axes = figure.subplots()
-    for dtype, offset in (("float64", -0.18), ("float32", 0.18)):
+    dtypes = list(dict.fromkeys(dtype for _, dtype in results))
+    height = 0.72 / len(dtypes)
+    for place, dtype in enumerate(dtypes):
+        offset = (place - (len(dtypes) - 1) / 2) * height
         ratios = np.array(
             [speedup(results[r, dtype]) if (r, dtype) in results else 1 for r in rows]
         )
-        axes.barh(np.arange(len(rows)) + offset, ratios - 1, 0.36, left=1, label=dtype)
+        axes.barh(np.arange(len(rows)) + offset, ratios - 1, height, left=1, label=dtype)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
