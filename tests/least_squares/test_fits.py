@@ -235,3 +235,21 @@ def test_a_minimum_where_columns_of_the_jacobian_vanish_is_a_success(dtype):
         fit = least_squares(residuals, dtype(x0), (dtype(units), dtype(B), dtype(y)))
         assert fit.success
         assert_allclose((fit.x / units) ** 2, scipy.optimize.nnls(B, y)[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("decades", "shift"), [(4, 0), (0, 3)])
+def test_squared_variables_from_ones_end_at_the_minimum_and_say_so(dtype, decades, shift):
+    """Zero is a minimum for some and a saddle for others, and JᵀJ is blind to both."""
+    for seed in range(60):
+        random = np.random.default_rng(seed)
+        units, B = 10 ** random.uniform(-decades, decades, 3), random.normal(size=(30, 3))
+        y = B @ random.uniform(-2, 1, 3) + random.normal(0, 0.1, 30)
+        data = tuple(map(dtype, (units, shift * random.normal(size=3), B, y)))
+        fit = least_squares(_squared, np.ones(3, dtype), data)
+        assert fit.success, seed
+        assert_allclose(fit.fun, scipy.optimize.nnls(B, y)[1] ** 2, rtol=1e-3)
+
+
+def _squared(x, units, centre, B, y):
+    return B @ ((x - centre) / units) ** 2 - y

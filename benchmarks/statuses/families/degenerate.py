@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.optimize import nnls
 
 from benchmarks.statuses.families.family import Draw, Family, Random
 from benchmarks.statuses.problem import Model
@@ -63,6 +64,23 @@ def _draw_redundant(random: Random, exact: bool = False) -> Draw:
     return np.exp(random.normal(0, 0.5, 5)), (t, y)
 
 
+def _squares(x: Array, data: Any) -> Array:
+    """Squares keep the coefficients positive. Those that end at zero have no column of J there."""
+    design, y, sizes, centre = data
+    return design @ ((x - centre) / sizes) ** 2 - y
+
+
+def _least_by_nnls(data: Any) -> float:
+    return float(nnls(*data[:2])[1] ** 2)
+
+
+def _draw_squares(random: Random, decades: float = 0, shift: float = 0) -> Draw:
+    design = random.normal(size=(30, 3))
+    y = design @ random.uniform(-2, 1, 3) + random.normal(0, 0.1, 30)
+    sizes = 10 ** random.uniform(-decades, decades, 3)
+    return np.ones(3), (design, y, sizes, shift * random.normal(size=3))
+
+
 def _network(x: Array, data: Any) -> Array:
     """Six hidden units with weight decay, of which the data need only some."""
     inputs, y = data
@@ -82,6 +100,7 @@ _FACTOR, _LARGE_FACTOR = (
 )
 _NMF = Model(residuals=partial(_factor, 2), lower=0.0)
 _QUARTIC, _REDUNDANT = Model(residuals=_quartic), Model(residuals=_redundant)
+_SQUARES = Model(residuals=_squares, least=_least_by_nnls)
 FAMILIES = {
     "factor": Family(_FACTOR, partial(_draw_factor, 6, 5, 2, "random")),
     "factor/same-start": Family(_FACTOR, partial(_draw_factor, 6, 5, 2, "same"), 0.5),
@@ -94,6 +113,9 @@ FAMILIES = {
     "quartic/origin": Family(_QUARTIC, partial(_draw_quartic, origin=True), 0.25),
     "redundant": Family(_REDUNDANT, _draw_redundant, 0.5),
     "redundant/exact": Family(_REDUNDANT, partial(_draw_redundant, exact=True), 0.25),
+    "squares": Family(_SQUARES, _draw_squares, 0.25),
+    "squares/far": Family(_SQUARES, partial(_draw_squares, decades=4), 0.5),
+    "squares/shifted": Family(_SQUARES, partial(_draw_squares, shift=3), 0.25),
     "network": Family(_NETWORK, _draw_network, 0.25),
     "network/ones": Family(_NETWORK, partial(_draw_network, ones=True), 0.25),
 }

@@ -81,8 +81,8 @@ def _resizing(settings: Settings, run: Run, outcome: Outcome, shape: Shape) -> A
     # What is no parabola mostly grows like a fourth power, or faster.
     shorter = jnp.sqrt(jnp.sqrt(aim / jnp.abs(shape.curvature)))
     shorter = jnp.where(outcome.has_failed, 1 / _FAILED_SHRINKING, shorter)
-    # A steady slope leads beyond the size of x, if a variable's unit is far too short.
-    room = jnp.where(jnp.abs(outcome.curvature) < _STEADY * jnp.abs(outcome.descent), jnp.inf, room)
+    # A slope that holds or steepens leads beyond the size of x, if a unit is far too short.
+    room = jnp.where(outcome.curvature < _STEADY * jnp.abs(outcome.descent), jnp.inf, room)
     is_too_short = shape.is_level & (room > 2) & ~run.check.has_overshot
     factor = jnp.where(is_too_short, jnp.fmin(longer, jnp.minimum(room, _MOST_GROWTH)), 1)
     factor = jnp.where(shape.is_too_long, jnp.fmax(shorter, 1 / _MOST_SHRINKING), factor)
@@ -156,7 +156,8 @@ def _next_direction(
     residual = tangent.project(residual)
 
     g = vectors.times(vectors.reciprocal(run.model.g_norm), run.g)
-    is_newton = not settings.method.knows_curvatures and is_first & (run.model.g_norm > 0)
+    is_known = settings.method.knows_curvatures(run)
+    is_newton = jnp.logical_not(is_known) & is_first & (run.model.g_norm > 0)
     v = vectors.select(is_newton, tangent.project(g), residual)
     p = tangent.precondition(v)
     p = vectors.select(is_first, p, vectors.add(p, s, -_dot(z, p)))
@@ -168,7 +169,7 @@ def _next_direction(
     offset = vectors.multiply(run.scale, vectors.times(jnp.where(slope < 0, -factor, factor), p))
     offset = near_bounds.fitted(settings, offset, run)
 
-    solved = _SOLVED_WITH_JACOBIAN if settings.method.knows_curvatures else _SOLVED
+    solved = jnp.where(is_known, _SOLVED_WITH_JACOBIAN, _SOLVED)
     # A run along a narrow or long valley is checked often, and each is a chance to miss its floor.
     is_narrow = rounding.is_narrow(settings, run.here.value, run.error)
     surer = jnp.where(is_narrow | plateau.has_grown(settings, run), _SURER, 1)

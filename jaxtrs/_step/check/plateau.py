@@ -9,6 +9,7 @@ minima, so `has_run_off` goes by how the run came there.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -40,10 +41,19 @@ def onward(settings: Settings, step: Vector, change: Vector, run: Run) -> Vector
 
     def offset(x: Array, start: Array, g: Array, s: Array, z: Array) -> Array:
         way = jnp.where(_is_vanishing(x, start), abs(x), abs(x - start))
-        is_idle = (s != 0) & (abs(g) * way + abs(z) * way * (way / abs(s)) <= aim)
+        is_idle = _is_idle(aim, way, g, s, z)
         return jnp.where(is_idle, jnp.where(_is_vanishing(x, start), -x, FARTHEST * (x - start)), 0)
 
     return vectors.each(offset, run.here.x, run.start, run.here.grad, step, change)
+
+
+def has_dead_variable(settings: Settings, step: Vector, change: Vector, run: Run) -> Array:
+    """Whether one has come so far that f would have to show it, and yet f seems not to."""
+    way = vectors.each(jnp.abs, vectors.subtract(run.here.x, run.start))
+    is_idle = partial(_is_idle, reading.aim(settings, run))
+    return ~vectors.is_zero(
+        vectors.mask(vectors.each(is_idle, way, run.here.grad, step, change), way)
+    )
 
 
 def plan(settings: Settings, report: Report, is_first: Array, run: Run) -> Run:
@@ -123,6 +133,11 @@ def _back(settings: Settings, report: Report, run: Run) -> Vector:
         return jnp.where((onward != 0) & (end == x + onward) & (is_open | has_failed), start - x, 0)
 
     return vectors.each(offset, run.here.x, run.start, run.probe.offset, run.probed, report.grad)
+
+
+def _is_idle(aim: Array, way: Array, g: Array, s: Array, z: Array) -> Array:
+    """Whether a variable could go this far unseen, going by its slope and curvature."""
+    return (s != 0) & (abs(g) * way + abs(z) * way * (way / abs(s)) <= aim)
 
 
 def _is_vanishing(x: Array, start: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxtrs._models.gauss_newton import GaussNewton
 from jaxtrs._status import Status
 from jaxtrs._step import radius
 from jaxtrs._step.methods.plain import Cases, Method, Step, Tangent
-from jaxtrs._step.points import Evaluation
+from jaxtrs._step.points import Evaluation, projected
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome, Report, Trial
@@ -34,7 +34,7 @@ _DEPENDENT, _INDEPENDENT = 30, 1000  # a Jacobian's `independence`, in multiples
 @dataclasses.dataclass(frozen=True)
 class Jacobian(Method):
     least_value: ClassVar[float] = 0.0
-    knows_curvatures: ClassVar[bool] = True
+    has_pairs: ClassVar[bool] = False
 
     def take_jacobian(self, settings: Settings, run: Run, jacobian: Any) -> Run:
         return run._replace(model=_model(run).with_jacobian(jacobian))
@@ -77,13 +77,25 @@ class Jacobian(Method):
         is_level = (is_exact | is_small) & _is_each_settled(settings, run)
         return is_level | ((gain <= enough) & (enough > 0)) | (here.steepness == 0)
 
+    def knows_curvatures(self, run: Run) -> Array:
+        return vectors.every(_is_described(run))
+
     def gradient_change(self, run: Run, s: Vector, z: Vector) -> Vector:
-        lengths = _model(run).lengths
-        return vectors.multiply(lengths, vectors.multiply(lengths, s))
+        def change(is_described: Array, length: Array, s: Array, z: Array) -> Array:
+            return jnp.where(is_described, length * (length * s), z)
+
+        return vectors.each(change, _is_described(run), _model(run).lengths, s, z)
 
     def tangent(self, run: Run, free: Vector | None) -> Tangent:
-        project = super().tangent(run, free).project
-        return Tangent(project, lambda v: project(_model(run).floored_inverse_times(v, free)))
+        project, is_described = super().tangent(run, free).project, _is_described(run)
+        known = is_described if free is None else vectors.each(jnp.logical_and, is_described, free)
+
+        def precondition(v: Vector) -> Vector:
+            """The probes have given the other variables units in which their curvature is one."""
+            solved = _model(run).floored_inverse_times(vectors.mask(known, v), known)
+            return project(vectors.each(jnp.where, is_described, solved, v))
+
+        return Tangent(project, precondition)
 
     def failures(self, settings: Settings, run: Run) -> Cases:
         # f has lost digits to underflow, while the residuals are more than rounding error.
@@ -105,6 +117,20 @@ def _in_new_units(last_lengths: Vector, run: Run) -> Run:
 
     factors = vectors.irregular(run.scale)
     return rescale(vectors.each(unit, run.scale, _model(run).lengths, last_lengths, factors), run)
+
+
+def _is_described(run: Run) -> Vector:
+    """The variables whose curvature JᵀJ can stand for, at a standstill.
+
+    One that enters by its square has no column at zero, and its curvature is then gᵢ / xᵢ.
+    """
+
+    def is_described(length: Array, grad: Array, x: Array) -> Array:
+        return abs(grad) / length <= length * abs(x)
+
+    here = run.here
+    grad = projected(here.x, here.grad, run.box)
+    return vectors.each(is_described, _model(run).lengths, grad, here.x)
 
 
 def _is_each_settled(settings: Settings, run: Run) -> Array:

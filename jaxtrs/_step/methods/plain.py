@@ -38,7 +38,7 @@ class Method:
 
     least_value: ClassVar[float] = -math.inf  # that f can have
     makes_detours: ClassVar[bool] = True
-    knows_curvatures: ClassVar[bool] = False  # whether `gradient_change` needs no probe
+    has_pairs: ClassVar[bool] = True  # if not, it has no α either, and its units make that one
 
     # Starting.
 
@@ -77,6 +77,10 @@ class Method:
     def review(self, review: Review, settings: Settings, run: Run) -> Run:
         """`review`, on the function that is to be stationary."""
         return review(settings, run)
+
+    def knows_curvatures(self, run: Run) -> Array | bool:
+        """Whether `gradient_change` needs no probe."""
+        return False
 
     def gradient_change(self, run: Run, s: Vector, z: Vector) -> Vector:
         """The change over s that the units are to be read from, given that of the gradient."""

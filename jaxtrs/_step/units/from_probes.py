@@ -38,12 +38,13 @@ def plan(
     """Take in the last probe and choose the next. Also says whether none is left to make."""
     probe, outcome, is_opening = run.probe, report.outcome, run.probe.is_at(Stage.OPENING)
     first_lengths = vectors.times(_first_reach(settings, outcome, run), run.scale)
-    is_known = settings.method.knows_curvatures
-    if is_known:
-        run = run._replace(probe=probe._replace(offset=_offset(settings, run, first_lengths)))
+    is_known = settings.method.knows_curvatures(run)
+    if not settings.method.has_pairs:
+        imagined = vectors.select(is_known, _offset(settings, run, first_lengths), probe.offset)
+        run = run._replace(probe=probe._replace(offset=imagined))
     found = _read(settings, report, run)
     has_failed = outcome.has_failed | _is_too_long(settings, run, outcome)
-    is_spoilt = (not is_known) & ~is_first & has_failed
+    is_spoilt = jnp.logical_not(is_known) & ~is_first & has_failed
     is_retried = is_spoilt & (probe.tries < _MOST_TRIES)
     is_read = (is_known | ~is_first) & ~is_spoilt & jnp.isfinite(found.unit)
 
@@ -61,7 +62,7 @@ def plan(
     is_last = ~is_retried & (~is_read | is_settled | (probe.directions >= _MOST_PROBES))
     is_done = is_known | jnp.where(is_first, is_opening & ~_is_uneven(run), is_last)
 
-    run = when(rescales, partial(_lengthen, found), run)
+    run = when(rescales, partial(_lengthen, settings, found), run)
     weight = _least_weight(is_first, is_done, jnp.where(is_read, found.weight, jnp.inf), run)
     next_look = jnp.maximum(run.schedule.next_look, schedule.PERIOD)
     run = run._replace(
@@ -84,6 +85,8 @@ def _is_worth_rescaling(settings: Settings, found: Reading, run: Run) -> Array:
     is_opening, is_off = run.probe.is_at(Stage.OPENING), found.evidence > _WORTH_RESCALING
     if settings.is_self_scaled:
         is_off &= ~is_opening | (found.evidence > _FAR_OFF)
+    if not settings.method.has_pairs:
+        is_off |= jnp.logical_not(settings.method.knows_curvatures(run))
     return is_off | (~is_opening & (~run.model.is_informed | (run.check.repeats > 0)))
 
 
@@ -153,10 +156,10 @@ def _offset(settings: Settings, run: Run, least: Vector) -> Vector:
     return vectors.mask(wanted, offset)
 
 
-def _lengthen(found: Reading, run: Run) -> Run:
+def _lengthen(settings: Settings, found: Reading, run: Run) -> Run:
     # Probes only ever lengthen units. So shorten them all alike, before α can overflow.
     common = found.unit * float(jnp.finfo(found.unit.dtype).max) ** (_STIFFEST_POWER / 2)
-    common = jnp.minimum(common, 1)
+    common = jnp.minimum(common, 1) if settings.method.has_pairs else found.unit
     alpha = (common / found.unit) ** 2
     run = rescale(vectors.times(common, found.scale), run, alpha, 1 / common)
     # The radius suited the old units, so allow the model's own step, if f is worth that much.
