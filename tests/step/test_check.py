@@ -306,3 +306,47 @@ def test_a_minute_bowl_is_no_plateau_of_underflow():
     for weight in f32([1, 1e-19, 1e-25]):
         found = minimize(lambda x, w: w * jnp.sum(f32([1, 2, 3]) * x**2), np.ones(3, f32), weight)
         assert found.success and abs(found.x).max() < 1e-6
+
+
+def test_a_variable_that_starts_far_too_small_is_found_beside_others_that_vanish():
+    def misfit(x, units, B, y):
+        return jnp.sum((B @ (x / units) ** 2 - y) ** 2)
+
+    for seed in range(150):
+        random = np.random.default_rng(seed)
+        units, B = 10 ** random.uniform(-4, 4, 3), random.normal(size=(30, 3))
+        y = B @ random.uniform(-2, 1, 3) + random.normal(0, 0.1, 30)
+        result = minimize(misfit, np.ones(3, np.float32), tuple(map(np.float32, (units, B, y))))
+        assert result.success, seed
+        np.testing.assert_allclose(result.fun, scipy.optimize.nnls(B, y)[1] ** 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [5, 71, 87])
+def test_a_variable_that_has_hardly_moved_is_not_taken_for_dead(seed):
+    """Factor analysis. Its loadings can rotate freely, which ends the conjugate probes early."""
+
+    def misfit(x, units, S):
+        loadings, variances = (x * units)[:12].reshape(6, 2), (x * units)[12:]
+        root = jnp.linalg.cholesky(loadings @ loadings.T + jnp.diag(variances))
+        solved = jax.scipy.linalg.cho_solve((root, True), S)
+        return 2 * jnp.sum(jnp.log(jnp.diag(root))) + jnp.trace(solved)
+
+    random = np.random.default_rng(seed)
+    truth = random.normal(size=(6, 2))
+    Y = random.normal(size=(300, 2)) @ truth.T
+    Y += random.normal(size=(300, 6)) * random.uniform(0.4, 1, 6)
+    S = np.cov((Y * 10 ** random.uniform(-1, 1.5, 6)).T)
+    units, lower = 10 ** random.uniform(-2, 2, 18), np.repeat([-np.inf, 0], [12, 6])
+    data = np.float32(units), np.float32(S)
+    result = minimize(misfit, np.ones(18, np.float32), data, lower=np.float32(lower))
+
+    natural = np.r_[np.repeat(np.diag(S) ** 0.5, 2), np.diag(S)]
+    polished = scipy.optimize.minimize(
+        jax.jit(jax.value_and_grad(misfit)),
+        result.x * units / natural,
+        (natural, S),
+        jac=True,
+        bounds=scipy.optimize.Bounds(lower),
+    )
+    assert result.success
+    assert result.fun < polished.fun + 1e-3

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import cho_solve
 from jax.scipy.special import gammaln, logsumexp
 
 from benchmarks.statuses.families.family import Draw, Family, Random
@@ -95,6 +96,20 @@ def _draw_garch(random: Random, start: float | None = None) -> Draw:
     return np.array([0, 1e-5, 0.1, 0.8]) if start is None else np.full(4, start), (shocks + 3e-4,)
 
 
+def _factor_analysis(x: Array, data: Any) -> Array:
+    """Two loadings and a variance for each of six features. Rotating the loadings is free."""
+    loadings = x[:12].reshape(6, 2)
+    root = jnp.linalg.cholesky(loadings @ loadings.T + jnp.diag(x[12:]))
+    return 2 * jnp.sum(jnp.log(jnp.diag(root))) + jnp.trace(cho_solve((root, True), data[0]))
+
+
+def _draw_factor_analysis(random: Random) -> Draw:
+    features = random.normal(size=(300, 2)) @ random.normal(size=(2, 6))
+    features += random.normal(size=(300, 6)) * random.uniform(0.4, 1, 6)
+    return np.ones(18), (np.cov((features * 10 ** random.uniform(-1, 1.5, 6)).T),)
+
+
+_FACTOR_ANALYSIS = Model(_factor_analysis, lower=np.repeat([-np.inf, 0], [12, 6]))
 _GMM, _LOGISTIC = Model(_gmm), Model(_logistic)
 _GARCH = Model(
     _garch, lower=np.array([-np.inf, 2.0**-33, 0, 0]), upper=np.array([np.inf, np.inf, 1, 1])
@@ -106,6 +121,7 @@ FAMILIES = {
     "negbin": Family(Model(_negbin), _draw_negbin),
     "separable": Family(_LOGISTIC, _draw_separable, 0.5),
     "separable/partly": Family(_LOGISTIC, partial(_draw_separable, partly=True), 0.5),
+    "factor-analysis": Family(_FACTOR_ANALYSIS, _draw_factor_analysis, 0.5),
     "garch": Family(_GARCH, _draw_garch, 0.5),
     "garch/ones": Family(_GARCH, partial(_draw_garch, start=1.0), 0.5),
 }

@@ -9,7 +9,6 @@ minima, so `has_run_off` goes by how the run came there.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,7 +28,7 @@ from jaxtrs._step.trial import Report
 _FEW_ERRORS, _SMALL_SHARE = 30, 1e-3
 _BLIND_POWER = 0.6  # of eps: the relative error of f at which a valley's slope may be lost
 _MANY = 100
-_SOLVED = 0.1  # the conjugate probes' residual, if they have found f to curve up every way
+_BOWL_RESIDUAL = 0.1  # the conjugate probes', if they have found f to curve up every way
 # One long step can take f to zero from the first of these, and steps give up below the second.
 _FADED_POWER, _NEARLY_LOST_POWER = 3.5, 0.78  # of eps, and of where underflow begins
 _GROWN, _SHRUNK = 30, 1e-6  # times its start: a variable that has changed its order of magnitude
@@ -48,12 +47,14 @@ def onward(settings: Settings, step: Vector, change: Vector, run: Run) -> Vector
 
 
 def has_dead_variable(settings: Settings, step: Vector, change: Vector, run: Run) -> Array:
-    """Whether one has come so far that f would have to show it, and yet f seems not to."""
-    way = vectors.each(jnp.abs, vectors.subtract(run.here.x, run.start))
-    is_idle = partial(_is_idle, reading.aim(settings, run))
-    return ~vectors.is_zero(
-        vectors.mask(vectors.each(is_idle, way, run.here.grad, step, change), way)
-    )
+    """Whether one is idle although it has come far. One that has not may have too short a unit."""
+    aim = reading.aim(settings, run)
+
+    def is_dead(x: Array, start: Array, g: Array, s: Array, z: Array) -> Array:
+        return (2 * abs(x - start) > abs(start)) & _is_idle(aim, abs(x - start), g, s, z)
+
+    dead = vectors.each(is_dead, run.here.x, run.start, run.here.grad, step, change)
+    return ~vectors.is_zero(dead)
 
 
 def plan(settings: Settings, report: Report, is_first: Array, run: Run) -> Run:
@@ -89,7 +90,7 @@ def is_reached(settings: Settings, run: Run, is_stationary: Array | bool = True)
     check, value, error = run.check, jnp.abs(run.here.value), reading.error(settings, run)
     is_level = check.has_level_side | (check.has_no_parabola & has_run_off(settings, run))
     # An f that is zero to within rounding is taken to be the least there is, unless it underflowed.
-    is_bowl = (value == 0) & ~check.has_no_parabola & (vectors.norm(run.residual) < _SOLVED)
+    is_bowl = (value == 0) & ~check.has_no_parabola & (vectors.norm(run.residual) < _BOWL_RESIDUAL)
     is_lost = ~is_bowl & (settings.eps * check.weight < _underflow(run))
     is_nearly_lost = check.has_no_parabola & (value < _underflow(run) ** _NEARLY_LOST_POWER)
     is_nearly_lost &= value > rounding.at_zero(settings, check.weight)

@@ -1,6 +1,15 @@
 """The rounding error of f. `Run.error` holds what has been measured of it.
 
 The *weight* of f is Σ Hᵢᵢxᵢ², which is how much it depends on the digits of x.
+
+Each decision takes the figure that is safe for it. From small to large:
+
+    least_gain   the decrement that a minimum may have left
+    least        the error that f surely has, by which probes are sized and read
+    bound        the error that it may have, under which a step is judged by its gradients
+    most         a change that is surely no error
+
+`estimate` and `seen` are the two sources of `Run.error`.
 """
 
 import jax.numpy as jnp
