@@ -6,10 +6,10 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.least_squares import equations, peaks
+from benchmarks.least_squares import dense, equations, peaks
 from benchmarks.saved import saved_runs
 
-PARTS = ["equations", "peaks"]
+PARTS = ["equations", "peaks", "dense"]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -41,6 +41,8 @@ def main(arguments: list[str] | None = None) -> None:
         print(equations.table(runs))
     if "peaks" in options.parts:
         print(peaks.table(8, 0) if options.quick else peaks.table(2000, 5))
+    if "dense" in options.parts:
+        print(dense.table([30], 0) if options.quick else dense.table([900, 2000], 10))
 
 
 if __name__ == "__main__":

@@ -22,12 +22,14 @@ Figures = dict[str, dict[str, float]]  # by quantity, then by solver
 _MOST_STEPS = 2048
 
 
-def interleaved(tasks: dict[Any, Callable[[], Any]], seconds: float) -> dict[Any, float]:
+def interleaved(
+    tasks: dict[Any, Callable[[], Any]], seconds: float, least_rounds: int = 3
+) -> dict[Any, float]:
     """The best time of each, taking turns so that a slow spell of the machine hits all alike."""
     best, rounds, deadline = dict.fromkeys(tasks, np.inf), 0, time.perf_counter() + seconds
     # In a fixed order, one would always follow SciPy, whose BLAS threads go on spinning.
     shuffled = random.Random(0).sample
-    while rounds < 3 or time.perf_counter() < deadline:
+    while rounds < least_rounds or time.perf_counter() < deadline:
         rounds += 1
         for name, task in shuffled(list(tasks.items()), len(tasks)):
             started = time.perf_counter()

@@ -5,6 +5,7 @@ and every pytree of the same size.
 """
 
 import contextlib
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,6 +55,7 @@ class _Search:
         is_watched = task.callback is not None or task.shows_progress
         self._sends_bursts = self._programs.is_on_accelerator and not is_watched
         self._surely_wanted = np.True_ if self._sends_bursts else None  # as a `Proposal` says it
+        self._no_ceiling = task.options.rows and np.array(np.inf, self._layout.dtype)
 
     def run(self, bar: Bar | None) -> Result:
         task, is_stopped = self._task, False
@@ -64,7 +66,7 @@ class _Search:
         if previous is None:
             carry, (news,) = self._steps(carry, 1)
         else:
-            seen = self._evaluate(x, self._surely_wanted)
+            seen = self._evaluate(x, self._no_ceiling, self._surely_wanted)
             carry, news = host.take_up(self._programs, carry, x, seen)
         unbroken = 0  # steps since the last review
         while True:
@@ -87,7 +89,7 @@ class _Search:
     def _dry_run(self, x0: list[Array], previous: State | None) -> None:
         """On types alone, which sets every program compiling."""
         carry, x = self._begin(x0, previous)
-        seen, aux = self._call_objective(x, self._surely_wanted)
+        seen, aux = self._call_objective(x, self._no_ceiling, self._surely_wanted)
         host.compile_ahead(self._programs, carry, self._propose(carry), seen)
         if self._callback is not None:
             self._ask(carry, aux)
@@ -107,7 +109,7 @@ class _Search:
         burst = []
         for _ in range(count):
             proposal = self._propose(carry)
-            seen = self._evaluate(proposal.x, proposal.is_wanted)
+            seen = self._evaluate(proposal.x, proposal.ceiling, proposal.is_wanted)
             carry, news = host.conclude(self._programs, carry, proposal, seen)
             burst.append(news)
         self._aux = {ticket: self._aux[ticket] for ticket in news.tickets}
@@ -118,15 +120,15 @@ class _Search:
             host.propose_unless_due if self._sends_bursts else host.propose, carry
         )
 
-    def _evaluate(self, x: Vector, is_wanted: Any) -> Evaluation:
+    def _evaluate(self, x: Vector, ceiling: Any, is_wanted: Any) -> Evaluation:
         self._evaluations += 1
-        seen, self._aux[self._evaluations] = self._call_objective(x, is_wanted)
+        seen, self._aux[self._evaluations] = self._call_objective(x, ceiling, is_wanted)
         if self._evaluations == 1:
             self._programs.follow((seen, self._aux))  # the objective may shard its own work
         return seen
 
-    def _call_objective(self, x: Vector, is_wanted: Any) -> tuple[Evaluation, Any]:
-        return self._programs(_evaluate, self._edges.room, self._objective, x, is_wanted)
+    def _call_objective(self, x: Vector, ceiling: Any, is_wanted: Any) -> tuple[Evaluation, Any]:
+        return self._programs(_evaluate, self._edges.room, self._objective, x, ceiling, is_wanted)
 
     def _ask(self, carry: Packed[Carry], aux: Any) -> Array:
         return self._programs(_wants_to_stop, self._callback, self._layout, carry, aux)
@@ -188,9 +190,14 @@ def _load(
 
 @of_user(static=1)
 def _evaluate(
-    room: int | None, objective: Objective, x: Vector, is_wanted: Array | None
+    room: int | None,
+    objective: Objective,
+    x: Vector,
+    ceiling: Array | None,
+    is_wanted: Array | None,
 ) -> tuple[Evaluation, Any]:
-    seen = objective(x) if is_wanted is None else apart(is_wanted, objective, x)
+    evaluate = partial(objective, ceiling=ceiling)
+    seen = evaluate(x) if is_wanted is None else apart(is_wanted, evaluate, x)
     return seen._replace(grad=padding.padded(room, seen.grad), aux=None), seen.aux
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrs._api.covariance import covariance, errors_and_correlations
+from jaxtrs._api.formats import model_options, spared_jacobians
 from jaxtrs._api.residuals import ENTRIES_LIMIT, SIDE_LIMIT
 from jaxtrs._api.result import Result
 from jaxtrs._arrays.vectors import unflat
@@ -62,9 +63,16 @@ class LeastSquaresResult(Result):
 
     @property
     def njev(self) -> Array:
-        """The number of evaluations of the Jacobian: `nfev`, or zero if the fit used L-BFGS."""
-        is_formed = isinstance(getattr(self.state._model, "factor", None), jax.Array | np.ndarray)
-        return self.nfev * is_formed
+        """The number of Jacobians that were factored, which is zero if the fit used L-BFGS.
+
+        A large fit has none for a point that it rejects. A small one has `nfev`.
+        """
+        spared = spared_jacobians(self.state.version, self.state._run)
+        return (self.nfev - spared) * self._is_gauss_newton
+
+    @property
+    def _is_gauss_newton(self) -> bool:
+        return model_options(self.state._run)["hessian"] == "gauss-newton"
 
     @property
     def covariance(self) -> Array:
@@ -119,7 +127,14 @@ class LeastSquaresResult(Result):
         return unflat(flat.astype(layout.dtype), layout.unravel(jnp.zeros(layout.size)))
 
     def _explain(self, status: Status) -> str:
-        return _MESSAGES.get(status, status.message)
+        message, m, n = _MESSAGES.get(status, status.message), self._count, self.state._layout.size
+        if self._is_gauss_newton or self._constraints is not None:
+            return message
+        return (
+            f"{message} The Jacobian of {m:,} × {n:,} is too large to form, so this fit went on by "
+            "L-BFGS, which may take many more steps. If the Jacobian is sparse, "
+            "scipy.optimize.least_squares with jac_sparsity can make use of that."
+        )
 
     def _brief_x(self) -> str:
         if np.ndim(self.fun) or self._factor is None or not np.isfinite(self.fun):

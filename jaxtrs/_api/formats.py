@@ -29,6 +29,7 @@ from jax import Array, lax
 
 from jaxtrs._arrays import basis, vectors
 from jaxtrs._arrays.vectors import Vector
+from jaxtrs._models.gauss_newton import GaussNewton
 from jaxtrs._models.lbfgs.memory import Memory
 from jaxtrs._models.lbfgs.model import LBFGS
 from jaxtrs._status import Status
@@ -127,7 +128,7 @@ class StoredRun(NamedTuple):
     g_norm: Array
     radius: Array
     recent: Array
-    last_rescale: Array
+    last_rescale: Array  # a fit has none, and from format 4 keeps `spared_jacobians` here
     next_review: Array
     progress: StoredProgress
     status: Array
@@ -157,7 +158,7 @@ def store(run: Run) -> tuple[Array, StoredRun]:
         recent=jnp.append(
             progress.recent_gain, jnp.where(is_pending, pending, run.acceptance.recent)
         ),
-        last_rescale=run.schedule.last_change,
+        last_rescale=run.spared_jacobians if _is_fit(run.model) else run.schedule.last_change,
         next_review=run.schedule.next_look,
         progress=StoredProgress(
             *(run.steps, run.first_step, progress.lowest, progress.flattest),
@@ -200,6 +201,7 @@ def load(version: Array, stored: StoredRun, settings: Settings, subproblem: str)
         status=stored.status,
         steps=progress.steps,
         first_step=progress.first_step,
+        spared_jacobians=spared_jacobians(version, stored),
         acceptance=Acceptance(recent, best),
         progress=_load_progress(version, stored, named["blocked"]),
         trend=None if settings.ftol is None else spares.trend,
@@ -332,6 +334,15 @@ def load_model(
     memory = _without_spares(Memory(*stored.memory))
     prior_alpha = jnp.where((version == 1) | (memory.held > 0), 0, memory.anchor_z_norm)
     return LBFGS(memory, stored.g_norm, prior_alpha, subproblem, loose_boundary)
+
+
+def spared_jacobians(version: Array, stored: StoredRun) -> Array:
+    is_fit = _is_fit(getattr(stored.memory, "model", None))
+    return jnp.where(is_fit & (version >= 4), stored.last_rescale, 0)
+
+
+def _is_fit(model: Any) -> bool:
+    return isinstance(model, GaussNewton)
 
 
 def model_options(stored: StoredRun) -> dict[str, Any]:

@@ -77,7 +77,7 @@ def least_squares(
             run goes on until it cannot lower the sum by more than rounding error.
         ftol: if given, the run also succeeds once the sum can fall by no more than this fraction.
         maxiter: the most steps that this call may try, 10,000 by default. Each costs one
-            evaluation of the residuals and their Jacobian.
+            evaluation of the residuals, and at most one of their Jacobian.
         radius: the first trust radius. For Gauss-Newton it is in the units of the residuals.
         callback: as in `minimize`.
         progress: as in `minimize`.
@@ -142,7 +142,7 @@ def _as_fit(problem: Residuals, count: int, task: Task, result: Result) -> Least
 def _at_solution(inputs: tuple[Objective, Any, Any]) -> tuple[Array, Array]:
     """The Jacobian's factor, and the gradients of the constraints that are active."""
     objective, x, multipliers = inputs
-    _, _, aux, rows, _ = objective(x)
+    _, _, aux, rows, *_ = objective(x)
     is_active = (flat(multipliers) != 0) | (rows.lower == rows.upper)
     return aux.merge()[2], jnp.where(is_active[:, None], rows.J, 0)
 

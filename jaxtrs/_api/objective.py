@@ -25,6 +25,7 @@ class Outputs(NamedTuple):
     grad: list[Array]  # a leaf for each unknown
     aux: Split | None
     jacobian: Any = None  # for the model
+    is_spared: Array | None = None  # see `Evaluation`
 
 
 @jax.tree_util.register_dataclass
@@ -32,19 +33,22 @@ class Outputs(NamedTuple):
 class Objective:
     """The function from a vector to its `Evaluation`. Its leaves are all else that it reads."""
 
-    traced: Traced  # from the unknown leaves to `Outputs`
+    traced: Traced  # from the unknown leaves to `Outputs`. With a Jacobian, it takes a ceiling too
     layout: Layout
     # Taking the gradient uses up the custom derivative rules that x passes through. Where that
     # may matter, this is the same function with its rules intact, and with no gradient.
     original: Traced | None = None
     constraints: TracedConstraints | None = None
 
-    def __call__(self, x: Vector) -> Evaluation:
-        value, grad, aux, jacobian = self.traced(self.layout.cut(x))
+    def __call__(self, x: Vector, ceiling: Array | None = None) -> Evaluation:
+        """Where f is above the ceiling, the Jacobian of any residuals is not wanted."""
+        if ceiling is None and self.traced.output_types.jacobian is not None:
+            ceiling = jnp.array(jnp.inf, self.layout.dtype)
+        value, grad, aux, jacobian, is_spared = self.traced((self.layout.cut(x), ceiling))
         if self.constraints is not None:
             jacobian = self.constraints.linearized(self.layout.cut(x))
         value, grad = value.astype(self.layout.dtype), self.layout.join_gradient(grad)
-        return Evaluation(value, grad, aux, jacobian)
+        return Evaluation(value, grad, aux, jacobian, is_spared=is_spared)
 
     def value(self, x: Vector) -> Array:
         return (self.original or self.traced).part(0)(self.layout.cut(x)).astype(self.layout.dtype)

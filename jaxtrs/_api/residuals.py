@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -14,12 +15,16 @@ from jaxtrs._api.losses import LOSSES, Weights
 from jaxtrs._api.objective import Objective, Outputs, pair_of, split_aux, trace_objective
 from jaxtrs._arrays import factors
 from jaxtrs._arrays.vectors import matmul
-from jaxtrs._jax.matrices import has_reverse_mode, jacobian
+from jaxtrs._jax.barriers import apart
+from jaxtrs._jax.control import most
+from jaxtrs._jax.matrices import has_reverse_mode, linearize
 from jaxtrs._jax.tracing import trace
 from jaxtrs._jax.trees import Split, is_numeric, split
 
 # Beyond either, J is not formed. Factoring it takes entries × side operations.
 ENTRIES_LIMIT, SIDE_LIMIT = 200_000_000, 2_000
+# A Jacobian with no more entries is formed at every trial: that costs less than compiling a choice.
+_MOST_ENTRIES_UNASKED = 2**15
 # An outlier's cost has no curvature, or less than none. Steps assume this share of its slope's.
 _LEAST_CURVATURE = 0.1
 
@@ -44,7 +49,8 @@ class Residuals(NamedTuple):
 
     def with_factor(self, layout: Layout, x0: list[Array], is_for_search: bool = True) -> Objective:
         data = layout, split(self.args, is_numeric), self.loss_scale
-        return Objective(trace(partial(self._linearize, is_for_search), data, x0), layout)
+        at = x0, np.array(np.inf, layout.dtype)
+        return Objective(trace(partial(self._linearize, is_for_search), data, at), layout)
 
     def without_factor(self, layout: Layout, x0: list[Array]) -> Objective:
         def cost(x: Any, loss_scale: Any, *args: Any) -> tuple[Array, Any]:
@@ -61,27 +67,34 @@ class Residuals(NamedTuple):
         return trace_objective(cost, jac, True, layout, x0, args)
 
     def _linearize(
-        self, is_for_search: bool, data: tuple[Layout, Split, Any], leaves: list[Array]
+        self, is_for_search: bool, data: tuple[Layout, Split, Any], at: tuple[list[Array], Array]
     ) -> Outputs:
-        layout, args, loss_scale = data
+        (layout, args, loss_scale), (leaves, ceiling) = data, at
         flat, unflatten = ravel_pytree(layout.join(leaves))
-        r, (aux, tree), J = jacobian(
-            lambda flat: self._call(layout.unpack(unflatten(flat)), args.merge()), flat
-        )
+
+        def call(flat: Array) -> tuple[Array, tuple[Split, Any]]:
+            return self._call(layout.unpack(unflatten(flat)), args.merge())
+
+        r, (aux, tree), form_jacobian, pull_back = linearize(call, flat)
         value, weights = self._cost(r, loss_scale)
-        J, pull = J.astype(flat.dtype), (r if weights is None else weights.slope * r)
-        grad = unflatten(2 * matmul(pull.astype(flat.dtype), J))
-        if weights is None:
-            for_steps = for_errors = _factor(J)
-        else:
-            least = partial(jnp.maximum, weights.curvature)
-            for_steps = _factor(J, least(_LEAST_CURVATURE * weights.slope))
-            for_errors = _factor(J, least(jnp.finfo(r.dtype).eps ** 2))
+        pull = r if weights is None else weights.slope * r
+        is_large = r.size * flat.size > _MOST_ENTRIES_UNASKED
+        is_spared = ~(value.astype(flat.dtype) <= ceiling) if is_large else None
+        # Only reverse mode has a gradient for less than the whole Jacobian.
+        is_apart = is_large and has_reverse_mode(lambda flat: call(flat)[0], flat)
+        J = None if is_apart else form_jacobian().astype(flat.dtype)
+        grad = pull_back(pull) if J is None else matmul(pull.astype(flat.dtype), J)
+
+        def factor(_: None) -> list[Array]:
+            return _factors(form_jacobian().astype(flat.dtype) if J is None else J, weights)
+
+        found = factor(None) if is_spared is None else apart(most(~is_spared), factor, None)
+        for_steps, for_errors = found[0], found[-1]
         # A search would carry a wide factor from step to step, for errors that are all infinite.
         extras = aux.merge(), tree, None if is_for_search and r.size <= flat.size else for_errors
-        grad = list(map(jnp.conj, layout.cut(grad)))
+        grads = list(map(jnp.conj, layout.cut(unflatten(2 * grad))))
         # The model is H = 2JᵀJ, since f has no factor ½.
-        return Outputs(value, grad, split_aux(extras), 2**0.5 * for_steps)
+        return Outputs(value, grads, split_aux(extras), 2**0.5 * for_steps, is_spared)
 
     def _call(self, x: Any, args: tuple[Any, ...]) -> tuple[Array, tuple[Split, Any]]:
         """The residuals as one real vector, the user's aux, and the residuals as they came."""
@@ -104,6 +117,14 @@ class Residuals(NamedTuple):
 
 def can_hold_jacobian(m: int, n: int) -> bool:
     return m * n <= ENTRIES_LIMIT and min(m, n) <= SIDE_LIMIT
+
+
+def _factors(J: Array, weights: Weights | None) -> list[Array]:
+    """That for the steps, followed by that for the errors if it is another."""
+    if weights is None:
+        return [_factor(J)]
+    floors = _LEAST_CURVATURE * weights.slope, jnp.finfo(weights.slope.dtype).eps ** 2
+    return [_factor(J, jnp.maximum(weights.curvature, floor)) for floor in floors]
 
 
 @jax.jit  # so that each trace of an objective holds the same program, and is found in the cache

@@ -18,7 +18,8 @@ from jaxtrs._jax.sharding import FULL, contract, on_mesh
 
 Basis: TypeAlias = Any
 
-_GRAM_COLUMNS = 512
+_GRAM_COLUMNS, _MOST_COLUMNS_BY_ROWS = 512, 128
+_CROSS_COLUMNS, _LONGEST_AT_ONCE = 1024, 2**18
 
 
 def empty(like: Vector, length: int) -> Basis:
@@ -78,6 +79,29 @@ def combine(weights: Array, basis: Basis) -> Vector:
     return each(lambda rows: jnp.tensordot(weights.ravel(), rows, 1, precision=FULL), basis)
 
 
+def cross(a: Array, b: Array) -> Array:
+    """abᵀ, the dot product of each row of one matrix with each of another."""
+    if a.shape[1] <= _LONGEST_AT_ONCE or on_mesh(a) or on_mesh(b):
+        return _whole_cross(a, b)
+    return by_platform(a, b, cpu=_cross_by_chunks, accelerator=_whole_cross)
+
+
+def _whole_cross(a: Array, b: Array) -> Array:
+    return matmul(a, b.T)
+
+
+def _cross_by_chunks(a: Array, b: Array) -> Array:
+    """XLA's own product slows fivefold, for each entry, once the rows outgrow the cache."""
+    count, width = a.shape[1] // _CROSS_COLUMNS, _CROSS_COLUMNS
+
+    def add_chunk(i: Array, so_far: Array) -> Array:
+        chunks = (lax.dynamic_slice_in_dim(rows, i * width, width, 1) for rows in (a, b))
+        return so_far + _whole_cross(*chunks)
+
+    rest = _whole_cross(a[:, count * width :], b[:, count * width :])
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), add_chunk, rest)
+
+
 def gram(basis: Basis, keep: Vector | None = None) -> Array:
     """The dot product of each row with each, over the entries in `keep`. Four axes of rows."""
     products = over_blocks(_block_gram, basis, *([] if keep is None else [keep]))
@@ -85,7 +109,11 @@ def gram(basis: Basis, keep: Vector | None = None) -> Array:
 
 
 def _block_gram(rows: Array, keep: Array | None = None) -> Array:
-    if rows.ndim > 2 or rows.shape[1] < 2 * _GRAM_COLUMNS or on_mesh(rows):
+    if rows.ndim > 2 or on_mesh(rows):
+        return _whole_gram(rows, keep)
+    if rows.shape[1] <= _MOST_COLUMNS_BY_ROWS:
+        return by_platform(rows, keep, cpu=_gram_by_rows, accelerator=_whole_gram)
+    if rows.shape[1] < 2 * _GRAM_COLUMNS:
         return _whole_gram(rows, keep)
     return by_platform(rows, keep, cpu=_gram_by_chunks, accelerator=_whole_gram)
 
@@ -94,6 +122,11 @@ def _whole_gram(rows: Array, keep: Array | None = None) -> Array:
     kept = rows if keep is None else jnp.where(keep[None], rows, 0)
     axes = tuple(range(1, rows.ndim))
     return contract(kept, kept, axes, axes)
+
+
+def _gram_by_rows(rows: Array, keep: Array | None) -> Array:
+    """A kernel can hold the product of a matrix with a vector, but not with another matrix."""
+    return lax.map(lambda row: matmul(rows, row if keep is None else jnp.where(keep, row, 0)), rows)
 
 
 def _gram_by_chunks(rows: Array, keep: Array | None) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxtrs._arrays import basis
 from jaxtrs._arrays.vectors import matmul, reciprocal
 from jaxtrs._jax import lapack
 from jaxtrs._jax.control import repeat
@@ -37,27 +38,45 @@ def norms(matrix: Array, axis: int) -> Array:
 
 def is_significant(singular_values: Array, eps: float) -> Array:
     """Which are more than rounding error. The columns must be of about one length."""
-    return singular_values > max(_RANK_MARGIN * eps, _LEAST_SHARE) * jnp.sqrt(
-        jnp.sum(singular_values**2)
-    )
+    return singular_values > least_significant(singular_values, eps)
+
+
+def least_significant(matrix: Array, eps: float) -> Array:
+    """The σ below which `is_significant` is false, from the matrix or its singular values."""
+    return max(_RANK_MARGIN * eps, _LEAST_SHARE) * jnp.sqrt(jnp.sum(matrix**2))
+
+
+def is_small(matrix: Array) -> bool:
+    """Whether it is factored by hand, which for an SVD costs little more than for a QR."""
+    return matrix.shape[0] <= _MOST_ROWS_BY_HAND and matrix.shape[1] <= _LONGEST_BY_HAND
+
+
+def is_triangle(matrix: Array) -> Array:
+    return jnp.all(jnp.tril(matrix, -1) == 0)
+
+
+def with_diagonal(matrix: Array, diagonal: Array) -> Array:
+    """The triangle R with RᵀR = AᵀA + D²."""
+    return lapack.qr_triangle(jnp.concatenate([matrix, jnp.diag(diagonal)]))
 
 
 def triangle(columns: Array) -> Array:
     """R of A = QR, given Aᵀ, which is no taller than it is wide."""
-    if _is_tiny(columns):
+    if is_small(columns):
         return one_kernel(_gram_schmidt, in_turn=True)(columns)
     # Long sums of like terms err all one way, which would hide that columns depend on each other.
     matrix, n = columns.T, len(columns)
     rows = max(_BLOCK_ROWS, 4 * n)
     while len(matrix) > rows:
-        blocks = jnp.pad(matrix, ((0, -len(matrix) % rows), (0, 0))).reshape(-1, rows, n)
+        count = -(-len(matrix) // rows)
+        blocks = jnp.pad(matrix, ((0, -len(matrix) % count), (0, 0))).reshape(count, -1, n)
         matrix = jax.vmap(lapack.qr_triangle)(blocks).reshape(-1, n)
     return lapack.qr_triangle(matrix)
 
 
 def spectrum(matrix: Array) -> tuple[Array, Array]:
     """σ and Vᵀ of A = UΣVᵀ, in no order, for an A that is no taller than it is wide."""
-    if _is_tiny(matrix):
+    if is_small(matrix):
         return by_platform(matrix, cpu=one_kernel(_jacobi, in_turn=True), accelerator=_by_library)
     if matrix.shape[0] == matrix.shape[1]:
         return _by_library(matrix)
@@ -74,6 +93,22 @@ def solve_transposed(R: Array, b: Array) -> Array:
     if len(R) <= _MOST_ROWS_BY_HAND:
         return substitute(R, b)
     return by_platform(R, b, cpu=substitute, accelerator=_solve_by_library)
+
+
+def solve(R: Array, b: Array) -> Array:
+    """R⁻¹b, for an upper triangle."""
+    if len(R) <= _MOST_ROWS_BY_HAND:
+        return _substitute_backwards(R, b)
+    return by_platform(R, b, cpu=_substitute_backwards, accelerator=solve_triangular)
+
+
+def _substitute_backwards(R: Array, b: Array) -> Array:
+    def previous_entry(done: Array, v: Array) -> Array:
+        i = len(R) - 1 - done
+        row = _take(R, i)
+        return _put(v, (_take(b, i) - jnp.sum(row * v)) / _take(row, i), i)
+
+    return repeat(len(R), previous_entry, jnp.zeros_like(b))
 
 
 def _solve_by_library(R: Array, b: Array) -> Array:
@@ -114,20 +149,17 @@ def _by_library(matrix: Array) -> tuple[Array, Array]:
     return lapack.svd(matrix)[1:]
 
 
-def _is_tiny(matrix: Array) -> bool:
-    return matrix.shape[0] <= _MOST_ROWS_BY_HAND and matrix.shape[1] <= _LONGEST_BY_HAND
-
-
 def _root(matrix: Array) -> tuple[Array, Array]:
     """C with CCᵀ = AAᵀ, raised where rounding could make it singular, and C⁻¹."""
-    values, U = lapack.eigh(matmul(matrix, matrix.T))
+    values, U = lapack.eigh(basis.cross(matrix, matrix))
     roots = jnp.sqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1]))[None]
     return U * roots, (U * reciprocal(roots)).T
 
 
 def _gram_schmidt(columns: Array) -> Array:
     """The modified form, whose R is as accurate as Householder's (Björck and Paige, 1992)."""
-    n, sizes = len(columns), jnp.max(jnp.abs(columns), axis=1)
+    n, m = columns.shape
+    sizes = matmul(jnp.abs(columns), np.full(m, 1 / m, columns.dtype))  # quicker than a maximum
 
     def remove(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (rest, R), column = carry, _take(carry[0], i)

@@ -20,6 +20,7 @@ Flat = Callable[[list[Array], list[Array]], list[Array]]
 Conditional = Callable[[Array, list[Array], list[Array]], list[Array]]
 
 _MOST_UNROLLED = 32
+_LONGEST_COPIED = 2**15
 _GROUPS = 16
 _SMALLEST_GROUP = 8
 
@@ -182,9 +183,19 @@ def _as_loop(work: Flat) -> Conditional:
             value = _gathered(work, width, needed, value, operands, axes)
         return value, [True] * len(value)
 
-    branch = custom_vmap(once)
+    def alone(needed: Array, value: list[Array], operands: list[Array]) -> list[Array]:
+        # XLA moves work on the operands out in front of a loop, where it is done needed or not.
+        if any(map(_is_long, operands)) and not any(map(_is_long, value)):
+            return lax.cond(needed, lambda value: work(value, operands), lambda value: value, value)
+        return once(needed, value, operands)
+
+    branch = custom_vmap(alone)
     branch.def_vmap(in_groups)
     return branch
+
+
+def _is_long(array: Array) -> bool:
+    return isinstance(array.size, int) and array.size > _LONGEST_COPIED
 
 
 def _gathered(

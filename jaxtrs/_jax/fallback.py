@@ -1,4 +1,4 @@
-"""A second way to a value, which costs nothing unless the first has failed."""
+"""A second way to a value, which costs nothing unless it is needed."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -44,6 +44,9 @@ def _one_matrix_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 lu_factor = _one_matrix_at_a_time(jax.scipy.linalg.lu_factor)
 lu_solve = _one_matrix_at_a_time(jax.scipy.linalg.lu_solve)
+cholesky = _one_matrix_at_a_time(
+    lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False).T
+)
 eigh = _one_matrix_at_a_time(jnp.linalg.eigh)
 svd = _one_matrix_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 qr_triangle = _one_matrix_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))

@@ -1,7 +1,7 @@
 """Jacobians as products and as matrices, in whichever way the function allows."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -49,16 +49,29 @@ def with_constant_closure(function: Callable[[T], T], like: T) -> Callable[[T], 
     return call
 
 
-def jacobian(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, T, Array]:
-    """A vector function's value, its aux and its Jacobian, in the mode that takes fewer passes."""
+class Linearized(NamedTuple):
+    """A vector function at one point."""
 
-    def forward(x: Array) -> tuple[Array, T, Array]:
+    value: Array
+    aux: Any
+    matrix: Callable[[], Array]  # forms the Jacobian J, in the mode that takes fewer passes
+    pull: Callable[[Array], Array]  # v ↦ Jᵀv, if the function `has_reverse_mode`
+
+
+def linearize(function: Callable[[Array], tuple[Array, Any]], x: Array) -> Linearized:
+    def forward(x: Array) -> Linearized:
         value, push, aux = jax.linearize(function, x, has_aux=True)
-        return value, aux, matrix_of(push, x).T
+        return Linearized(
+            value, aux, lambda: matrix_of(push, x).T, lambda v: jax.linear_transpose(push, x)(v)[0]
+        )
 
-    def reverse(x: Array) -> tuple[Array, T, Array]:
-        value, pull, aux = jax.vjp(function, x, has_aux=True)
-        return value, aux, matrix_of(lambda v: pull(v)[0], value)
+    def reverse(x: Array) -> Linearized:
+        value, pull_all, aux = jax.vjp(function, x, has_aux=True)
+
+        def pull(v: Array) -> Array:
+            return pull_all(v)[0]
+
+        return Linearized(value, aux, lambda: matrix_of(pull, value), pull)
 
     def value_of(x: Array) -> Array:
         return function(x)[0]
@@ -66,6 +79,12 @@ def jacobian(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Ar
     if jax.eval_shape(value_of, x).size < x.size:
         return reverse(x) if has_reverse_mode(value_of, x) else forward(x)
     return forward(x) if _has_forward_mode(value_of, x) else reverse(x)
+
+
+def jacobian(function: Callable[[Array], tuple[Array, T]], x: Array) -> tuple[Array, T, Array]:
+    """A vector function's value, its aux and its Jacobian."""
+    value, aux, matrix, _ = linearize(function, x)
+    return value, aux, matrix()
 
 
 def gradient(function: Callable[[Any], Array], x: Any) -> Any:

@@ -20,9 +20,8 @@ from jaxtrs._arrays import factors, vectors
 from jaxtrs._arrays.vectors import Vector, flat, matmul
 from jaxtrs._jax.trees import static_field
 from jaxtrs._models.model import Lesson, Prediction
-from jaxtrs._subproblem import spectral
+from jaxtrs._subproblem import factored
 
-_RADIUS_TOLERANCE = 0.1
 _SLOW = 0.2  # the share of f that a step gains, below which the residuals count as large
 _CLEARLY = 2  # the factor between two errors of prediction
 
@@ -75,14 +74,12 @@ class GaussNewton:
     def minimize(
         self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
     ) -> Prediction:
-        singular_values, Vt, is_kept = self._spectrum(free)
-        u = jnp.where(is_kept, matmul(Vt, flat(g)), 0)
-        v, reduction = spectral.solve(singular_values, u, radius, _RADIUS_TOLERANCE)
-        step = self._vector(-matmul(v, Vt))
+        uphill, reduction = factored.solve(self._scaled(free), flat(g), radius, self.eps)
+        step = self._vector(-uphill)
         # Exact zeros, so that a variable that nothing depends on stays where it is.
         step = vectors.each(lambda s, length: jnp.where(length > 0, s, 0), step, self.lengths)
         step = step if free is None else vectors.mask(free, step)
-        return Prediction(step, vectors.norm(v), reduction)
+        return Prediction(step, vectors.norm(step), reduction)
 
     def predict(self, g: Vector, step: Vector) -> Prediction:
         image = matmul(self._in_use(), flat(vectors.multiply(self.scale, step)))
@@ -93,9 +90,7 @@ class GaussNewton:
         return vectors.multiply(self.scale, self._vector(product))
 
     def inverse_times(self, v: Vector) -> Vector:
-        singular_values, Vt, is_kept = self._spectrum(None)
-        u = jnp.where(is_kept, matmul(Vt, flat(v)) / singular_values**2, 0)
-        return self._vector(matmul(u, Vt))
+        return self._vector(factored.inverse_times(self._scaled(None), flat(v), self.eps))
 
     def learn(self, lesson: Lesson) -> tuple[Self, Array]:
         has_moved = lesson.has_moved
@@ -135,12 +130,8 @@ class GaussNewton:
 
     def floored_inverse_times(self, v: Vector, free: Vector | None) -> Vector:
         """H⁻¹v, in which the directions that steps leave out count for the most."""
-        singular_values, Vt, is_kept = self._spectrum(free)
-        u, Vt = matmul(Vt, flat(v)), jnp.where(is_kept[:, None], Vt, 0)
-        rest = flat(v) - matmul(u, Vt)
-        rest = jnp.where(vectors.norm(rest) > self.eps**0.5 * vectors.norm(v), rest, 0)
-        rest -= matmul(matmul(Vt, rest), Vt)
-        return self._vector(matmul(u / singular_values**2, Vt) + rest / (self.eps**2 * self.alpha))
+        A, floor = self._scaled(free), self.eps**2 * self.alpha
+        return self._vector(factored.floored_inverse_times(A, flat(v), self.eps, floor))
 
     def with_jacobian(self, jacobian: Array) -> Self:
         rival = self.rival and Rival(jacobian, jnp.bool_(False))
@@ -152,8 +143,8 @@ class GaussNewton:
             return value
         R, grad = self.factor, flat(grad)
         if free is not None:
-            R = factors.triangle(jnp.where(flat(free)[None], R, 0).T)
-            grad = jnp.where(flat(free), grad, 0)
+            R, grad = jnp.where(flat(free)[None], R, 0), jnp.where(flat(free), grad, 0)
+            R = factors.triangle(R.T) if factors.is_small(R) else factored.triangle(R)
         return jnp.sum(factors.solve_transposed(R, grad) ** 2) / 2
 
     def _in_use(self) -> Array:
@@ -161,12 +152,10 @@ class GaussNewton:
             return self.factor
         return jnp.where(self.rival.is_better, self.rival.factor, self.factor)
 
-    def _spectrum(self, free: Vector | None) -> tuple[Array, Array, Array]:
-        """σ and Vᵀ in scaled variables, and which σ count. The others are set to one."""
+    def _scaled(self, free: Vector | None) -> Array:
+        """A in scaled variables, with zeros for those that are held."""
         scale = flat(self.scale if free is None else vectors.mask(free, self.scale))
-        singular_values, Vt = factors.spectrum(self._in_use() * scale[None])
-        is_kept = factors.is_significant(singular_values, self.eps)
-        return jnp.where(is_kept, singular_values, 1), Vt, is_kept
+        return self._in_use() * scale[None]
 
     def _next_rival(self, rival: Rival, lesson: Lesson) -> Rival:
         scale = flat(lesson.scale)

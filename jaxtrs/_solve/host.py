@@ -43,12 +43,13 @@ class Carry(NamedTuple):
 
 class Proposal(NamedTuple):
     x: Vector
+    ceiling: Array | None
     rest: Packed[Trial]
     is_wanted: Array | None = None  # from `propose_unless_due`
 
     @staticmethod
     def of(trial: Trial) -> "Proposal":
-        return Proposal(trial.x, packed(trial._replace(x=None)))
+        return Proposal(trial.x, trial.ceiling, packed(trial._replace(x=None, ceiling=None)))
 
     @property
     def trial(self) -> Trial:

@@ -32,7 +32,7 @@ class _Carry(NamedTuple):
 
 
 def iterate(
-    objective: Callable[[Vector], Evaluation],
+    objective: Callable[..., Evaluation],
     settings: Settings,
     run: Run,
     watchers: Watchers,
@@ -61,7 +61,8 @@ def iterate(
         is_waiting = if_in_batch(waiting.is_due)
         trial = in_kernels(propose)(settings, before, is_waiting)
         x = trial.x if resume is None else vectors.select(is_first, start, trial.x)
-        seen = apart_on_cpu(is_unfinished(carry), objective, x)
+        ceiling = [] if trial.ceiling is None else [jnp.where(is_first, jnp.inf, trial.ceiling)]
+        seen = apart_on_cpu(is_unfinished(carry), lambda x: objective(x, *ceiling), x)
         run, agenda = in_kernels(conclude_with_agenda)(settings, before, trial, seen)
         if resume is not None:
             run = when(is_first, partial(take_up, x, seen), run)

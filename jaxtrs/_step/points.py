@@ -17,6 +17,7 @@ class Evaluation(NamedTuple):
     aux: Any = None
     jacobian: Any = None  # the residuals' factor, or the constraints' `Rows`
     change: Vector | None = None  # of the gradient, if the model is to learn another than its own
+    is_spared: Array | None = None  # whether that factor was not formed: see `Trial.ceiling`
 
 
 class Point(NamedTuple):

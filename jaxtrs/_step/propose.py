@@ -16,7 +16,9 @@ from jaxtrs._step.trial import Purpose, Share, Trial
 def propose(settings: Settings, run: Run, is_waiting: Array | bool = False) -> Trial:
     """The minimum of the model within the radius and the bounds, unless a probe is pending."""
     (x, prediction), plan = settings.method.propose(settings, run)
-    trial = Trial(_purpose(run, is_waiting), x, prediction, plan=plan)
+    purpose = _purpose(run, is_waiting)
+    ceiling = settings.method.ceiling(settings, run, purpose)
+    trial = Trial(purpose, x, prediction, plan=plan, ceiling=ceiling)
     is_step, is_probe = trial.is_for(Purpose.STEP), trial.is_for(Purpose.PROBE)
     x = vectors.select(is_step, x, vectors.select(is_probe, run.probed, run.here.x))
     # Near the end, x rounds off much of a step. But notes hold only for the whole of it.

@@ -37,6 +37,7 @@ class Run(NamedTuple):
     status: Array  # `STALLED` for any end that the check has given: `verdict` then tells which
     steps: Array  # evaluations after the first, in all
     first_step: Array  # the count at which this call began
+    spared_jacobians: Array  # the evaluations of this call that formed none, if others did
 
     acceptance: Acceptance
     progress: Progress

@@ -35,6 +35,7 @@ def blank(
         model=model,
         steps=jnp.int32(0),
         first_step=jnp.int32(0),
+        spared_jacobians=jnp.int32(0),
         schedule=schedule.begin(),
         **_knowing_only(settings, unevaluated(x, aux), box, scale),
     )
@@ -93,6 +94,7 @@ def resume(
     run = run._replace(
         here=run.here._replace(aux=here.aux),
         first_step=run.steps,
+        spared_jacobians=jnp.int32(0),
         status=jnp.int32(Status.RUNNING),
     )
     run = sequence.reopened(run)

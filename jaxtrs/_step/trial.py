@@ -36,6 +36,7 @@ class Trial(NamedTuple):
     prediction: Prediction  # of the step to x
     share: Share | None = None  # only if the run may average
     plan: Plan | None = None  # only if it has constraints
+    ceiling: Array | None = None  # only for a fit: a higher f is rejected, and needs no Jacobian
 
     def is_for(self, *purposes: Purpose) -> Array:
         found = self.purpose == int(purposes[0])

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs._arrays import factors, vectors
+from jaxtrs._arrays import basis, factors, vectors
 from jaxtrs._arrays.vectors import matmul
 from jaxtrs._jax.control import do_while
 from jaxtrs._subproblem.compact import Compact
@@ -91,7 +91,7 @@ def _targets(program: Program, sides: Array) -> Array:
 def _reduce(program: Program, residual: Array, free: Array | None) -> tuple[Array, Array, Array]:
     """H⁻¹r, JH⁻¹ and JH⁻¹Jᵀ, over the free variables."""
     solved = program.H.solve(jnp.concatenate([residual[None], program.J]), free)
-    return solved[0], solved[1:], matmul(solved[1:], program.J.T)
+    return solved[0], solved[1:], basis.cross(solved, program.J)[1:]
 
 
 def _solve_on(

@@ -20,7 +20,9 @@ class Compact(NamedTuple):
     W_inverse: Array
 
     def times(self, v: Array) -> Array:
-        weights = small_system.solve(self.W_inverse, self._project(v)[:, None])[:, 0]
+        weights = small_system.solve(
+            self.W_inverse, matmul(self.selection, matmul(self.rows, v))[:, None]
+        )[:, 0]
         return self.alpha * (v - self._combine(weights))
 
     def solve(self, sides: Array, free: Array | None) -> Array:
@@ -30,11 +32,12 @@ class Compact(NamedTuple):
             return rows if free is None else jnp.where(free[None], rows, 0)
 
         P = self.P if free is None else self._gram(free)
-        weights = small_system.solve(self.W_inverse - P, self._project(on_free(sides).T))
+        weights = small_system.solve(self.W_inverse - P, self._project(on_free(sides)))
         return on_free(sides + self._combine(weights.T)) / self.alpha
 
-    def _project(self, columns: Array) -> Array:
-        return matmul(self.selection, matmul(self.rows, columns))
+    def _project(self, sides: Array) -> Array:
+        """Vᵀ times each row, as columns."""
+        return matmul(self.selection, basis.cross(self.rows, sides))
 
     def _combine(self, weights: Array) -> Array:
         return matmul(matmul(weights, self.selection), self.rows)

@@ -213,10 +213,11 @@ def test_few_residuals_of_many_unknowns_need_no_square_matrix():
 def test_a_jacobian_too_large_to_hold_is_never_formed(monkeypatch):
     assert limits.can_hold_jacobian(10**6, 10) and limits.can_hold_jacobian(100, 10**6)
     monkeypatch.setattr(limits, "ENTRIES_LIMIT", 10)
-    monkeypatch.setattr(limits, "jacobian", None)
+    monkeypatch.setattr(limits, "linearize", None)
     fit = least_squares(decay, jnp.ones(3))
     monkeypatch.undo()
     assert fit.success and fit.njev == 0 and fit.state.S.shape == (3, 10)
+    assert "went on by L-BFGS" in fit.message and "L-BFGS" not in fit_decay().message
     assert_allclose(fit.x, fit_decay().x, 1e-7)
     with pytest.raises(ValueError, match="was not formed"):
         _ = fit.stderr

@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 _LONGEST_SUM = 4095  # XLA hands longer ones to a library, as it does products of two matrices
 _LARGEST_ARRAY = 2**15  # beyond this, several cores are of more use
 _LARGEST_IN_TURN = 128
-_LARGEST_JACOBIAN_IN_TURN = 4096  # factoring it does not gain from a batch
+_LARGEST_JACOBIAN_IN_TURN = 2**14  # factoring it does not gain from a batch
 _WIDEST_BRANCH = 128  # arrays. Work on so many is alike for each, which XLA alone compiles once
 _NEWEST_JAX = (0, 12, 2)
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))

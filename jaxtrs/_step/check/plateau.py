@@ -95,7 +95,8 @@ def is_reached(settings: Settings, run: Run, is_stationary: Array | bool = True)
     is_nearly_lost = check.has_no_parabola & (value < _underflow(run) ** _NEARLY_LOST_POWER)
     is_nearly_lost &= value > rounding.at_zero(settings, check.weight)
     has_underflowed = check.has_faded & (is_lost | is_nearly_lost)
-    return (is_level & is_stationary & ~rounding.is_zero(value, error)) | has_underflowed
+    is_zero = rounding.is_zero(value, error) & (~has_grown(settings, run) | _has_plunged(run))
+    return (is_level & is_stationary & ~is_zero) | has_underflowed
 
 
 def has_run_off(settings: Settings, run: Run) -> Array:
@@ -117,6 +118,11 @@ def has_vanished(settings: Settings, run: Run) -> Array:
     """Whether f is next to zero. Any f seems so if x has grown, so then it must have plunged."""
     share = jnp.where(has_grown(settings, run), _SMALL_SHARE, 1)
     return rounding.has_vanished(run.here.value, run.check.weight, share * run.progress.recent_gain)
+
+
+def _has_plunged(run: Run) -> Array:
+    """If not, f may be within its rounding error only because x has run off and swollen that."""
+    return jnp.abs(run.here.value) <= _SMALL_SHARE * run.progress.recent_gain
 
 
 def _has_any(settings: Settings, run: Run, test: Callable[[Array, Array], Array]) -> Array:

@@ -47,7 +47,7 @@ def borrowed_breadths(state: Constraints, here: Point, scale: Vector) -> Array:
     to change f. The second test holds in any units.
     """
     rows, x, scale = state.rows, flat(here.x), flat(scale)
-    at_large = jnp.sum(abs(rows.J) * scale[None], axis=1) * jnp.max(abs(x) / scale)
+    at_large = matmul(abs(rows.J), scale) * jnp.max(abs(x) / scale)
     worth = jnp.sum(forces(state, here) * abs(x))
     return jnp.minimum(at_large, worth * reciprocal(abs(state.y)))
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrs._arrays import factors, vectors
+from jaxtrs._arrays import basis, factors, vectors
 from jaxtrs._arrays.vectors import Vector, flat, matmul, reciprocal
 from jaxtrs._step.constraints import feasibility
 from jaxtrs._step.constraints.state import Constraints, Rows
@@ -36,7 +36,7 @@ def tangent(run: Run, state: Constraints, free: Vector | None) -> Tangent:
         """The model's Newton step for the gradient −v, along the active constraints."""
         products = jax.vmap(inverse_times)(jnp.concatenate([normals, v[None]]))
         across, free = products[:-1], products[-1]
-        solve = factors.solver(matmul(normals, across.T) + jnp.diag(~is_kept).astype(v.dtype))
+        solve = factors.solver(basis.cross(normals, across) + jnp.diag(~is_kept).astype(v.dtype))
         return project(free - matmul(solve(matmul(normals, free)), across)) / run.model.alpha
 
     return Tangent(

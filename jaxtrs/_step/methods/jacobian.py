@@ -13,14 +13,19 @@ from jax import Array
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.fallback import fall_back
 from jaxtrs._models.gauss_newton import GaussNewton
+from jaxtrs._models.model import Prediction
 from jaxtrs._status import Status
 from jaxtrs._step import radius
+from jaxtrs._step.check import rounding
+from jaxtrs._step.inside_bounds import Move
 from jaxtrs._step.methods.plain import Cases, Method, Step, Tangent
 from jaxtrs._step.points import Evaluation, projected
+from jaxtrs._step.probe import Stage
 from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
-from jaxtrs._step.trial import Outcome, Report, Trial
+from jaxtrs._step.trial import Outcome, Purpose, Report, Trial
 from jaxtrs._step.units.change import rescale
 
 # The first radius is the size of x, or failing that, these multiples of the residuals' length.
@@ -45,6 +50,27 @@ class Jacobian(Method):
         least = jnp.where(size > 0, _LEAST_RADIUS, _RADIUS_FROM_ZERO) * misfit
         return radius.opening(settings, jnp.maximum(size, least), run)
 
+    def propose(self, settings: Settings, run: Run) -> tuple[Move, None]:
+        def step() -> Move:
+            return Method.propose(self, settings, run)[0]
+
+        # A probe has no use for the step, which may take a factorisation.
+        still, zero = vectors.zeros_like(run.scale), jnp.zeros_like(run.radius)
+        is_wanted = run.is_evaluated & run.is_live & ~run.probe.is_pending
+        return fall_back(is_wanted, step, Move(run.here.x, Prediction(still, zero, zero))), None
+
+    def ceiling(self, settings: Settings, run: Run, purpose: Array) -> Array:
+        """No lower than any f that `step` would accept."""
+        value = run.here.value
+        rise = jnp.where(
+            run.probe.is_checking,
+            -rounding.least(settings, value, run.error),
+            2 * rounding.bound(settings, value, run.error),
+        )
+        is_free = (purpose == Purpose.START) | run.probe.is_at(Stage.OPPOSITE)  # for a detour
+        ceiling = jnp.where(is_free, jnp.inf, value + rise)
+        return jnp.where(purpose == Purpose.NONE, -jnp.inf, ceiling)
+
     def conclude(
         self, step: Step, settings: Settings, run: Run, trial: Trial, seen: Evaluation
     ) -> tuple[Run, Report]:
@@ -53,6 +79,9 @@ class Jacobian(Method):
             _model(new).independence > _INDEPENDENT * settings.eps
         )
         new = new._replace(check=new.check._replace(had_full_rank=has_full_rank))
+        if seen.is_spared is not None:
+            is_spared = seen.is_spared & ~trial.is_for(Purpose.NONE)
+            new = new._replace(spared_jacobians=new.spared_jacobians + jnp.int32(is_spared))
         return _in_new_units(_model(run).lengths, new), report
 
     def has_lost_rank(self, settings: Settings, run: Run, has_grown: Array) -> Array:
@@ -61,7 +90,9 @@ class Jacobian(Method):
         # Terms that grow while they cancel are given up on once JᵀJ is singular, long before J is.
         least = jnp.where(has_grown, settings.eps**0.5, _DEPENDENT * settings.eps)
         # A variable that enters by its square has no column at zero, and has not run off.
-        is_dependent = jnp.any((_model(run).independence < least) & (vectors.flat(run.here.x) != 0))
+        is_dependent = jnp.any(
+            (_model(run).independence < least) & (vectors.flat(_model(run).lengths) > 0)
+        )
         return run.check.had_full_rank & is_free & is_dependent
 
     def is_solved(self, settings: Settings, run: Run, outcome: Outcome) -> Array:

@@ -62,6 +62,10 @@ class Method:
             vectors.add(here.x, vectors.multiply(run.scale, prediction.step)), prediction
         ), None
 
+    def ceiling(self, settings: Settings, run: Run, purpose: Array) -> Array | None:
+        """See `Trial`."""
+        return None
+
     def conclude(
         self, step: Step, settings: Settings, run: Run, trial: Trial, seen: Evaluation
     ) -> tuple[Run, Report]:

@@ -58,7 +58,9 @@ def plan(
         directions=probe.directions + jnp.int32(is_read),
         tries=jnp.where(is_retried, probe.tries + 1, 0),
     )
-    is_settled = found.is_settled | ~(is_opening | rescales | found.has_slope)
+    # The first probe moves all variables alike, so it takes a second to prove a unit too short.
+    is_in_doubt = rescales | jnp.where(is_opening, probe.directions < 2, found.has_slope)
+    is_settled = found.is_settled | ~is_in_doubt
     is_last = ~is_retried & (~is_read | is_settled | (probe.directions >= _MOST_PROBES))
     is_done = is_known | jnp.where(is_first, is_opening & ~_is_uneven(run), is_last)
 
@@ -124,10 +126,11 @@ def _is_uneven(run: Run) -> Array:
 
 def _first_reach(settings: Settings, outcome: Outcome, run: Run) -> Array:
     """How far to move each scaled variable, going by the model and by the steps so far."""
-    from_value = jnp.sqrt(jnp.abs(run.here.value)) / jnp.sqrt(run.model.alpha)
+    alpha = run.model.alpha if settings.method.has_pairs else jnp.maximum(run.model.alpha, 1)
+    from_value = jnp.sqrt(jnp.abs(run.here.value)) / jnp.sqrt(alpha)
     from_steps = jnp.maximum(run.progress.longest, outcome.length)
     guess = jnp.where(run.progress.longest > 0, jnp.fmin(from_value, from_steps), from_value)
-    least = least_reach(settings, run) / jnp.sqrt(run.model.alpha)
+    least = least_reach(settings, run) / jnp.sqrt(alpha)
     nearly_nothing = settings.eps * jnp.where(from_steps > 0, from_steps, run.radius)
     usual = settings.probe_share * jnp.where(guess > 0, guess, nearly_nothing)
     return jnp.maximum(usual, jnp.fmin(least, from_steps))
