@@ -36,8 +36,8 @@ def obstacle(n: int) -> Problem:
     return Problem(energy, x0, (x0 - room, x0 + room))
 
 
-def batch() -> Problem:
-    starts = np.random.default_rng(0).uniform(-2, 2, (1000, 16))
+def batch(members: int = 1000) -> Problem:
+    starts = np.random.default_rng(0).uniform(-2, 2, (members, 16))
     return Problem(rosenbrock, jnp.asarray(starts), batched=True)
 
 

@@ -19,22 +19,29 @@ def speedup(figures: Figures) -> float:
 
 
 def tables(results: Results) -> str:
-    lines = [f"| Work | dtype | {' | '.join(NAMES)} | Speed-up |", "|---" * (len(NAMES) + 3) + "|"]
+    lines = [
+        f"| Work | dtype | {' | '.join(NAMES)} | Speed-up | Over its limit |",
+        "|---" * (len(NAMES) + 4) + "|",
+    ]
+    growth = ["| Work | dtype | Time | Its limit | Scratch memory |", "|---" * 5 + "|"]
     notes = []
     for (row, dtype), figures in results.items():
-        times = " | ".join(_duration(figures["seconds"].get(name, np.nan)) for name in NAMES)
-        lines.append(f"| {row} | {dtype} | {times} | {speedup(figures):.2f} |")
-        if figures.get("passes"):
-            ratio = figures["seconds"]["jaxtrs"] / figures["passes"]["two"]
-            notes.append(f"{row}, {dtype}: a step takes {ratio:.2f} times two bare passes.")
-        if row in ("step-1e4", "step-1e6", "step-1e7"):
+        if "growth" in figures:
+            factors = " | ".join(f"{factor:.1f}" for factor in figures["growth"].values())
+            growth.append(f"| {row} | {dtype} | {factors} |")
+            continue
+        seconds, limit = figures["seconds"], figures.get("limit")
+        times = " | ".join(_duration(seconds.get(name, np.nan)) for name in NAMES)
+        over = f"{seconds['jaxtrs'] / limit['seconds']:.1f}" if limit else "-"
+        lines.append(f"| {row} | {dtype} | {times} | {speedup(figures):.2f} | {over} |")
+        if row in ("step-1e4", "step-1e6"):
             sizes = [f"{name} {n:.1f}n" for name, n in figures["scratch"].items() if n > 0]
             notes.append(f"{row}, {dtype}: floats of scratch: {', '.join(sizes)}.")
-    return "\n".join([*lines, "", *notes])
+    return "\n".join([*lines, "", *growth, "", *notes])
 
 
 def draw(results: Results, path: Path) -> None:
-    rows = list(dict.fromkeys(row for (row, _), f in results.items() if speedup(f) > 0))
+    rows = list(dict.fromkeys(row for (row, _), f in results.items() if "seconds" in f))
     figure = Figure(figsize=(6.4, 1 + 0.32 * len(rows)), layout="constrained")
     axes = figure.subplots()
     dtypes = list(dict.fromkeys(dtype for _, dtype in results))

@@ -38,7 +38,7 @@ def interleaved(
     return best
 
 
-def step(problem: Problem, steps: int, names: list[str], *, passes: bool = False) -> Figures:
+def step(problem: Problem, steps: int, names: list[str], seconds: float = 10.0) -> Figures:
     """The time of a step, from a run of `steps` less a run of one, which has the same set-up."""
     solvers = {name: prepare(name, problem) for name in names}
     tasks = {(name, k): partial(s.run, k) for name, s in solvers.items() for k in (1, steps)}
@@ -48,15 +48,13 @@ def step(problem: Problem, steps: int, names: list[str], *, passes: bool = False
         taken[key] = int(np.max(tasks[key]()[1]))
 
     timed: dict[Any, Callable[[], Any]] = {key: partial(counted, key) for key in tasks}
-    if passes:
-        timed["passes"] = _two_passes(problem.x0, 20)
-    best = interleaved(timed, 10.0)
-    seconds = {n: (best[n, steps] - best[n, 1]) / (taken[n, steps] - taken[n, 1]) for n in names}
+    best = interleaved(timed | {"limit": _two_passes(problem, steps)}, seconds)
+    each = {n: (best[n, steps] - best[n, 1]) / (taken[n, steps] - taken[n, 1]) for n in names}
     return {
-        "seconds": seconds,
+        "seconds": each,
         "compile": {name: solver.compile_seconds for name, solver in solvers.items()},
         "scratch": {name: s.scratch_bytes / problem.x0.nbytes for name, s in solvers.items()},
-        "passes": {"two": best["passes"] / 20} if passes else {},
+        "limit": {"seconds": best["limit"] / steps},
     }
 
 
@@ -75,7 +73,18 @@ def fit(problem: Problem, steps: int) -> Figures:
     target *= 1 + 100 * float(jnp.finfo(jnp.result_type(float)).eps)
     needed = {name: _fewest(lambda k, name=name: loss(name, k) <= target, steps) for name in NAMES}
     tasks = {name: partial(solvers[name].run, k) for name, k in needed.items() if k}
-    return {"seconds": dict.fromkeys(NAMES, np.inf) | interleaved(tasks, 15.0), "steps": needed}
+    fewest = min(filter(None, needed.values()))
+    best = interleaved(tasks | {"limit": _evaluations(problem, fewest)}, 15.0)
+    limit = {"seconds": best.pop("limit")}
+    return {"seconds": dict.fromkeys(NAMES, np.inf) | best, "steps": needed, "limit": limit}
+
+
+def tenfold(make: Callable[[int], Problem], size: int, steps: int) -> Figures:
+    """How many times the time of a step, and the scratch memory, grow with ten times the size."""
+    small, large = (step(make(n), steps, ["jaxtrs"], 1.0) for n in (size, 10 * size))
+    time, floats = (large[key]["jaxtrs"] / small[key]["jaxtrs"] for key in ("seconds", "scratch"))
+    limit = large["limit"]["seconds"] / small["limit"]["seconds"]
+    return {"growth": {"time": time, "limit": limit, "memory": 10 * floats}}
 
 
 def compiling(problem: Problem, memory: int = 10) -> Figures:
@@ -110,12 +119,33 @@ def _fewest(enough: Callable[[int], bool], guess: int) -> int:
     return high
 
 
-def _two_passes(x: Any, repeats: int) -> Callable[[], Any]:
+def _two_passes(problem: Problem, repeats: int) -> Callable[[], Any]:
     """The least that any L-BFGS step must do: V·(Vᵀx), for 20 vectors."""
-    V = jax.random.normal(jax.random.key(0), (20, x.size), x.dtype) / x.size**0.5
-    run = jax.jit(lambda V, x: lax.fori_loop(0, repeats, lambda _, x: (V @ x) @ V, x))
-    run(V, x).block_until_ready()
-    return lambda: run(V, x).block_until_ready()
+    x = problem.x0
+    V = jax.random.normal(jax.random.key(0), (*x.shape[:-1], 20, x.shape[-1]), x.dtype)
+
+    def passes(V: Any, x: Any) -> Any:
+        def both(_: Any, v: Any) -> Any:
+            return x + (V @ v) @ V / (100 * v.size)  # which neither overflows nor underflows
+
+        return lax.fori_loop(0, repeats, both, x)
+
+    return _ready(jax.vmap(passes) if problem.batched else passes, V, x)
+
+
+def _evaluations(problem: Problem, count: int) -> Callable[[], Any]:
+    """The least that any solver must do, if it needs this many values and gradients."""
+
+    def nudge(_: Any, x: Any) -> Any:
+        value, grad = jax.value_and_grad(problem.objective)(x)
+        return jax.tree.map(lambda x, g: x - 1e-6 / value * g, x, grad)
+
+    return _ready(lambda x: lax.fori_loop(0, count, nudge, x), problem.x0)
+
+
+def _ready(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    program = jax.jit(function).lower(*arguments).compile()
+    return lambda: jax.block_until_ready(program(*arguments))
 
 
 _JAX = NAMES[:-1]
@@ -123,13 +153,17 @@ ROWS: dict[str, Callable[[], Figures]] = {
     "step-100": lambda: step(problems.chain(100), 100, NAMES),
     "step-100-no-kernels": lambda: without_kernels(lambda: step(problems.chain(100), 100, NAMES)),
     "step-1e4": lambda: step(problems.chain(10**4), 200, NAMES),
-    "step-1e6": lambda: step(problems.chain(10**6), 60, _JAX, passes=True),
-    "step-1e7": lambda: step(problems.chain(10**7), 20, ["jaxtrs"]),
+    "step-1e6": lambda: step(problems.chain(10**6), 60, _JAX),
     "batch": lambda: step(problems.batch(), 60, _JAX),
     "bounded-1e5": lambda: step(problems.obstacle(10**5), 40, ["jaxtrs", "jaxopt", "SciPy"]),
     "fit-softmax": lambda: fit(problems.softmax(), 100),
     "fit-network": lambda: fit(problems.network(), 100),
     "fit-deblurring": lambda: fit(problems.deblurring(), 50),
+    "tenfold-100": lambda: tenfold(problems.chain, 100, 100),
+    "tenfold-1e4": lambda: tenfold(problems.chain, 10**4, 100),
+    "tenfold-1e6": lambda: tenfold(problems.chain, 10**6, 20),
+    "tenfold-batch": lambda: tenfold(problems.batch, 1000, 60),
+    "tenfold-bounded-1e5": lambda: tenfold(problems.obstacle, 10**5, 20),
     "compile-rosenbrock": lambda: compiling(problems.valley(100)),
     "compile-rosenbrock-memory-40": lambda: compiling(problems.valley(100), 40),
     "compile-network": lambda: compiling(problems.physics_informed()),

@@ -11,7 +11,7 @@ from jaxtrs import least_squares
 from jaxtrs._arrays import basis
 from jaxtrs._subproblem import factored
 
-M, N = 900, 40
+M, N = 900, 70
 
 
 def absorbed(x, paths, seen):

@@ -27,6 +27,7 @@ from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Outcome, Purpose, Report, Trial
 from jaxtrs._step.units.change import rescale
+from jaxtrs._subproblem import factored
 
 # The first radius is the size of x, or failing that, these multiples of the residuals' length.
 _LEAST_RADIUS, _RADIUS_FROM_ZERO = 1e-3, 100
@@ -54,6 +55,8 @@ class Jacobian(Method):
         def step() -> Move:
             return Method.propose(self, settings, run)[0]
 
+        if not factored.is_costly(_model(run).factor):
+            return step(), None
         # A probe has no use for the step, which may take a factorisation.
         still, zero = vectors.zeros_like(run.scale), jnp.zeros_like(run.radius)
         is_wanted = run.is_evaluated & run.is_live & ~run.probe.is_pending
