@@ -9,6 +9,7 @@ of gradient clearly better (after Fletcher and Xu, 1987).
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,6 +19,7 @@ from jax import Array
 
 from jaxtrs._arrays import factors, vectors
 from jaxtrs._arrays.vectors import Vector, flat, matmul
+from jaxtrs._jax.fallback import fall_back
 from jaxtrs._jax.trees import static_field
 from jaxtrs._models.model import Lesson, Prediction
 from jaxtrs._subproblem import factored
@@ -170,6 +172,9 @@ class GaussNewton:
         updated = _bfgs(base, s, z)
         updated = jnp.where(lesson.is_own_step & jnp.all(jnp.isfinite(updated)), updated, base)
         is_better = is_slow & (_CLEARLY * rival_error < own_error)
+        if factored.is_costly(updated):  # or each step and probe would factor it again
+            anew = partial(factors.triangle, updated.T)
+            updated = fall_back(lesson.has_moved & is_better, anew, updated)
         return Rival(
             factor=jnp.where(lesson.has_moved, updated, rival.factor),
             is_better=jnp.where(
