@@ -26,7 +26,7 @@ RULES: dict[str, tuple[str, Any]] = {
     "bent fine probes": ("check.reading._STRAIGHT", jnp.inf),
     "close agreement": ("check.reading._CLOSE", 0),
     "surer in valleys": ("check.conjugate._SURER", 1),
-    "steady slopes": ("check.conjugate._STEADY", -jnp.inf),
+    "steady slopes": ("check.conjugate._STEADY", 0),
     "long Newton step": ("check.conjugate._is_far_off", _never),
     "last direction reversed": ("check.conjugate._has_few_unknowns", _never),
     "weak multipliers": ("check.near_bounds._least_multiplier", lambda *_: 0),

@@ -43,7 +43,8 @@ def errors_and_correlations(
     is_free = factors.norms(jnp.where(is_kept[:, None], 0, Vt), axis=0) > tilt
     errors = jnp.where(is_free | (freedom <= 0), jnp.inf, jnp.sqrt(variance) * spreads / lengths)
     root = root * reciprocal(spreads)[None]
-    return jnp.where(jnp.isnan(misfit), jnp.nan, errors), matmul(root.T, root)
+    is_lost = jnp.isnan(misfit) | jnp.any(jnp.isnan(R))
+    return jnp.where(is_lost, jnp.nan, errors), matmul(root.T, root)
 
 
 def covariance(errors: Array, correlations: Array) -> Array:

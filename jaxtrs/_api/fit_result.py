@@ -63,9 +63,9 @@ class LeastSquaresResult(Result):
 
     @property
     def njev(self) -> Array:
-        """The number of Jacobians that were factored, which is zero if the fit used L-BFGS.
+        """The number of Jacobians that the fit needed, which is zero if it used L-BFGS.
 
-        A large fit has none for a point that it rejects. A small one has `nfev`.
+        A small fit forms one at each evaluation. A large one does without where f has risen.
         """
         spared = spared_jacobians(self.state.version, self.state._run)
         return (self.nfev - spared) * self._is_gauss_newton

@@ -78,17 +78,22 @@ class Residuals(NamedTuple):
         r, (aux, tree), form_jacobian, pull_back = linearize(call, flat)
         value, weights = self._cost(r, loss_scale)
         pull = r if weights is None else weights.slope * r
-        is_large = r.size * flat.size > _MOST_ENTRIES_UNASKED
-        is_spared = ~(value.astype(flat.dtype) <= ceiling) if is_large else None
+
+        def from_jacobian(J: Array) -> tuple[Array, list[Array]]:
+            J = J.astype(flat.dtype)
+            return matmul(pull.astype(flat.dtype), J), _factors(J, weights)
+
+        is_large, is_spared = r.size * flat.size > _MOST_ENTRIES_UNASKED, None
         # Only reverse mode has a gradient for less than the whole Jacobian.
-        is_apart = is_large and has_reverse_mode(lambda flat: call(flat)[0], flat)
-        J = None if is_apart else form_jacobian().astype(flat.dtype)
-        grad = pull_back(pull) if J is None else matmul(pull.astype(flat.dtype), J)
-
-        def factor(_: None) -> list[Array]:
-            return _factors(form_jacobian().astype(flat.dtype) if J is None else J, weights)
-
-        found = factor(None) if is_spared is None else apart(most(~is_spared), factor, None)
+        if is_large and has_reverse_mode(lambda flat: call(flat)[0], flat):
+            pulled = pull_back(pull)
+            # It may meet a NaN in the unused branch of a `where`, which forward mode does not.
+            is_spared = (value.astype(flat.dtype) > ceiling) & jnp.all(jnp.isfinite(pulled))
+            is_spared |= ~jnp.isfinite(value) & (ceiling < jnp.inf)
+            grad, found = apart(most(~is_spared), lambda _: from_jacobian(form_jacobian()), None)
+            grad = jnp.where(is_spared, pulled, grad)
+        else:
+            grad, found = from_jacobian(form_jacobian())
         for_steps, for_errors = found[0], found[-1]
         # A search would carry a wide factor from step to step, for errors that are all infinite.
         extras = aux.merge(), tree, None if is_for_search and r.size <= flat.size else for_errors

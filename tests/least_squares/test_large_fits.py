@@ -85,6 +85,28 @@ def test_a_large_fit_resumes_from_any_step_as_if_it_had_not_paused():
         assert_allclose(second.x, whole.x, atol=1e-9)
 
 
+def test_a_nan_that_only_reverse_mode_meets_does_no_harm():
+    def masked(x, A, y, errors):
+        return jnp.where(errors > 0, (A @ x - y) / errors, 0)
+
+    A, y = rays(2)
+    errors = 1.0 * (np.arange(M) != 5)
+    fit = least_squares(masked, np.ones(N), (A, y, errors))
+    assert fit.success
+    assert_allclose(fit.x, np.linalg.lstsq(A * errors[:, None], y * errors)[0], atol=1e-10)
+
+
+def test_a_point_whose_jacobian_is_nan_is_not_taken():
+    (A, y), t = rays(3), np.linspace(0, 4, M)
+
+    def onset(x):
+        return A[:, 2:] @ x[2:] + x[0] * jnp.sqrt(jax.nn.relu(t - x[1])) - y - np.maximum(t - 2, 0)
+
+    fit = least_squares(onset, jnp.ones(N).at[1].set(-1), maxiter=200)
+    assert fit.x[1] <= 0 and (fit.stderr > 0).all()
+    assert np.isnan(least_squares(onset, jnp.ones(N)).stderr).all()
+
+
 @pytest.mark.slow
 def test_a_batch_of_large_fits_with_active_bounds():
     data = jax.tree.map(lambda *arrays: np.stack(arrays), *map(rays, range(3)))

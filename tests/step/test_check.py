@@ -350,3 +350,22 @@ def test_a_variable_that_has_hardly_moved_is_not_taken_for_dead(seed):
     )
     assert result.success
     assert result.fun < polished.fun + 1e-3
+
+
+@BOTH
+@pytest.mark.parametrize("is_fit", [False, True])
+def test_a_run_stays_put_along_directions_that_only_rounding_changes(dtype, is_fit):
+    def residuals(x, A, y):
+        return A @ x - y
+
+    def misfit(x, A, y):
+        return jnp.sum(residuals(x, A, y) ** 2)
+
+    solve, function = (least_squares, residuals) if is_fit else (minimize, misfit)
+    for seed in range(15):
+        random, rank = np.random.default_rng(seed), 1 + seed % 3
+        A = random.normal(size=(200, rank)) @ random.normal(size=(rank, 4))
+        y = random.normal(size=200)
+        result = solve(function, np.ones(4, dtype), (dtype(A), dtype(y)))
+        assert result.success and np.abs(result.x).max() < 100
+        np.testing.assert_allclose(A @ result.x, A @ np.linalg.lstsq(A, y)[0], atol=1e-3)

@@ -64,6 +64,17 @@ def _draw_redundant(random: Random, exact: bool = False) -> Draw:
     return np.exp(random.normal(0, 0.5, 5)), (t, y)
 
 
+def _linear(x: Array, data: Any) -> Array:
+    return data[0] @ x - data[1]
+
+
+def _draw_collinear(random: Random) -> Draw:
+    """The free directions are straight, and only rounding error varies along them."""
+    rank = random.integers(1, 4)
+    design = random.integers(-9, 10, (50, rank)) @ random.integers(-9, 10, (rank, 4))
+    return np.ones(4), (design, random.normal(size=50))
+
+
 def _squares(x: Array, data: Any) -> Array:
     """Squares keep the coefficients positive. Those that end at zero have no column of J there."""
     design, y, sizes, centre = data
@@ -113,6 +124,7 @@ FAMILIES = {
     "quartic/origin": Family(_QUARTIC, partial(_draw_quartic, origin=True), 0.25),
     "redundant": Family(_REDUNDANT, _draw_redundant, 0.5),
     "redundant/exact": Family(_REDUNDANT, partial(_draw_redundant, exact=True), 0.25),
+    "collinear": Family(Model(residuals=_linear), _draw_collinear, 0.5),
     "squares": Family(_SQUARES, _draw_squares, 0.25),
     "squares/far": Family(_SQUARES, partial(_draw_squares, decades=4), 0.5),
     "squares/shifted": Family(_SQUARES, partial(_draw_squares, shift=3), 0.25),

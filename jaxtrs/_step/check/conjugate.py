@@ -81,8 +81,9 @@ def _resizing(settings: Settings, run: Run, outcome: Outcome, shape: Shape) -> A
     # What is no parabola mostly grows like a fourth power, or faster.
     shorter = jnp.sqrt(jnp.sqrt(aim / jnp.abs(shape.curvature)))
     shorter = jnp.where(outcome.has_failed, 1 / _FAILED_SHRINKING, shorter)
-    # A slope that holds or steepens leads beyond the size of x, if a unit is far too short.
-    room = jnp.where(outcome.curvature < _STEADY * jnp.abs(outcome.descent), jnp.inf, room)
+    # A steady slope leads beyond the size of x, if a variable's unit is far too short. Negative
+    # curvature may not: along a free direction it is rounding error, which far out lowers f too.
+    room = jnp.where(jnp.abs(outcome.curvature) < _STEADY * jnp.abs(outcome.descent), jnp.inf, room)
     is_too_short = shape.is_level & (room > 2) & ~run.check.has_overshot
     factor = jnp.where(is_too_short, jnp.fmin(longer, jnp.minimum(room, _MOST_GROWTH)), 1)
     factor = jnp.where(shape.is_too_long, jnp.fmax(shorter, 1 / _MOST_SHRINKING), factor)
