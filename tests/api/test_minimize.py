@@ -269,12 +269,13 @@ def test_a_step_copies_neither_the_history_nor_a_vector(limit):
     x0 = jax.ShapeDtypeStruct((100_000,), jnp.float64)
     compiled = jax.jit(lambda x: minimize(rosenbrock, x, memory=limit).x).lower(x0).compile()
     assert compiled.memory_analysis().temp_size_in_bytes <= (2 * limit + 22) * 8 * x0.size
-    # Only the inner loop's body has both branches and loops on long vectors.
+    # Only the inner loop's body has branches and loops on long vectors, and writes to the history.
     parts = compiled.as_text().split("\n}\n")
     (step,) = (
         part
         for part in parts
         if " conditional(" in part and "[100000]" in part and " while(" in part
+        if re.search(r"dynamic.update.slice.*100000", part)
     )
     assert not re.search(r"100000\]\S* copy\(", step)
 
