@@ -31,6 +31,7 @@ RULES: dict[str, tuple[str, Any]] = {
     "last direction reversed": ("check.conjugate._has_few_unknowns", _never),
     "weak multipliers": ("check.near_bounds._least_multiplier", lambda *_: 0),
     "held in a box": ("check.near_bounds._FIRST_CHANCES", 99),
+    "falling away": ("check.reading.has_fallen_away", _never),
     "secants": ("check.reading._ROUGH_DIRECTIONS", 0),
     "room in a box": ("check.near_bounds.fitted", lambda _, offset, run: offset),
     "idle variables": (

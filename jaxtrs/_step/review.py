@@ -90,10 +90,9 @@ def _find_units(settings: Settings, report: Report, is_first: Array, old: Run) -
     run, found, is_done = from_probes.plan(settings, report, is_first, old)
     checked = sequence.after_units(settings, found, run)
     # Further probes would take a variable that no longer matters far out, to where it does.
-    has_idle = (found.natural > 0) & plateau.has_dead_variable(
-        settings, found.step, found.change, checked
-    )
-    return vectors.select(old.probe.is_at(Stage.UNITS) & (is_done | has_idle), checked, run)
+    has_dead = plateau.has_dead_variable(settings, found.step, found.change, checked)
+    is_done |= (found.natural > 0) & has_dead
+    return vectors.select(old.probe.is_at(Stage.UNITS) & is_done, checked, run)
 
 
 def _interrupt(old: Run, run: Run) -> Run:

@@ -64,6 +64,7 @@ def _accepts_probe(settings: Settings, run: Run, outcome: Outcome, shape: Shape)
         (probe.is_at(Stage.ZERO) & (outcome.credit > 0))
         | (probe.is_at(Stage.LEAP) & (outcome.drop > 0))
         | (probe.is_searching & shape.is_lower)
+        | reading.has_fallen_away(settings, run, outcome)
         | detour.starts(settings, run, shape)
     )
 

@@ -364,7 +364,7 @@ def test_a_run_stays_put_along_directions_that_only_rounding_changes(dtype, is_f
     solve, function = (least_squares, residuals) if is_fit else (minimize, misfit)
     for seed in range(15):
         random, rank = np.random.default_rng(seed), 1 + seed % 3
-        A = random.normal(size=(200, rank)) @ random.normal(size=(rank, 4))
+        A = random.integers(-9, 10, (200, rank)) @ random.integers(-9, 10, (rank, 4))
         y = random.normal(size=200)
         result = solve(function, np.ones(4, dtype), (dtype(A), dtype(y)))
         assert result.success and np.abs(result.x).max() < 100

@@ -6,7 +6,7 @@ error of f. Probes measure both, in these stages:
     UNITS → ONWARD → BACK → CONJUGATE, … → OPPOSITE → JUDGING
 
 ONWARD and BACK are only for variables that seem idle, and OPPOSITE for a direction along which f is
-no parabola. After UNITS, a lower probe ends the check at once, and the steps go on from there.
+no parabola. A lower probe ends the check at once, and the steps go on from there.
 JUDGING gives a verdict, or asks for more steps. If those are a `detour`, and gain nothing, the next
 check gives the verdict as it begins. In a narrow valley a repeated check is *fine*: its probes are
 far shorter, and go by the gradients alone. There one such check comes before the verdict.

@@ -92,6 +92,16 @@ def shape(settings: Settings, run: Run, outcome: Outcome) -> Shape:
     )
 
 
+def has_fallen_away(settings: Settings, run: Run, outcome: Outcome) -> Array:
+    """Whether a probe of the units, which set off uphill, has curved down to a far lower f."""
+    value = run.here.value
+    least = settings.eps**0.5 * jnp.abs(value) + _CLEAR * error(settings, run)
+    is_lower = jnp.minimum(outcome.drop, outcome.drop_from_gradients) > least
+    is_lower &= (outcome.curvature < 0) & (outcome.drop > settings.tolerance(value))
+    # Such a probe leaves any constraints, as a detour does.
+    return run.probe.is_at(Stage.UNITS) & is_lower & settings.method.makes_detours
+
+
 def has_pair(run: Run, outcome: Outcome, shape: Shape) -> Array:
     """Whether the probe has measured the curvature in its direction.
 

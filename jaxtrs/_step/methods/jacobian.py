@@ -63,7 +63,7 @@ class Jacobian(Method):
         return fall_back(is_wanted, step, Move(run.here.x, Prediction(still, zero, zero))), None
 
     def ceiling(self, settings: Settings, run: Run, purpose: Array) -> Array:
-        """No lower than any f that `step` would accept. Fits have no `noise`, and never go uphill."""
+        """No lower than any f that `step` would accept. Fits have no noise, and no rising steps."""
         value = run.here.value
         rise = jnp.where(
             run.probe.is_checking,

@@ -74,6 +74,7 @@ def plan(
     )
     no_gain = jnp.where(is_spoilt & (run.here.steepness > 0), jnp.inf, jnp.zeros_like(weight))
     natural, gain = jnp.where(is_read, found.natural, 0), jnp.where(is_read, found.gain, no_gain)
+    natural /= jnp.where(rescales, _common_factor(settings, found), 1)
     return run, found._replace(natural=natural, gain=gain), is_done
 
 
@@ -159,10 +160,16 @@ def _offset(settings: Settings, run: Run, least: Vector) -> Vector:
     return vectors.mask(wanted, offset)
 
 
+def _common_factor(settings: Settings, found: Reading) -> Array:
+    """Probes only ever lengthen units. So all are shortened alike, before α can overflow."""
+    if not settings.method.has_pairs:
+        return found.unit
+    largest = float(jnp.finfo(found.unit.dtype).max)
+    return jnp.minimum(found.unit * largest ** (_STIFFEST_POWER / 2), 1)
+
+
 def _lengthen(settings: Settings, found: Reading, run: Run) -> Run:
-    # Probes only ever lengthen units. So shorten them all alike, before α can overflow.
-    common = found.unit * float(jnp.finfo(found.unit.dtype).max) ** (_STIFFEST_POWER / 2)
-    common = jnp.minimum(common, 1) if settings.method.has_pairs else found.unit
+    common = _common_factor(settings, found)
     alpha = (common / found.unit) ** 2
     run = rescale(vectors.times(common, found.scale), run, alpha, 1 / common)
     # The radius suited the old units, so allow the model's own step, if f is worth that much.
