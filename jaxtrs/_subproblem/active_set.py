@@ -91,7 +91,7 @@ def _targets(program: Program, sides: Array) -> Array:
 def _reduce(program: Program, residual: Array, free: Array | None) -> tuple[Array, Array, Array]:
     """H⁻¹r, JH⁻¹ and JH⁻¹Jᵀ, over the free variables."""
     solved = program.H.solve(jnp.concatenate([residual[None], program.J]), free)
-    return solved[0], solved[1:], basis.cross(solved, program.J)[1:]
+    return solved[0], solved[1:], basis.cross(solved[1:], program.J)
 
 
 def _solve_on(

@@ -20,9 +20,8 @@ class Compact(NamedTuple):
     W_inverse: Array
 
     def times(self, v: Array) -> Array:
-        weights = small_system.solve(
-            self.W_inverse, matmul(self.selection, matmul(self.rows, v))[:, None]
-        )[:, 0]
+        products = matmul(self.selection, matmul(self.rows, v))
+        weights = small_system.solve(self.W_inverse, products[:, None])[:, 0]
         return self.alpha * (v - self._combine(weights))
 
     def solve(self, sides: Array, free: Array | None) -> Array:

@@ -106,7 +106,7 @@ def test_constraints_that_cannot_be_met(rows, least, violation, dtype, tol):
     assert result.violation == pytest.approx(violation, rel=1e-2)
     # Float32 may not be sure of so slight a contradiction, but must not call it a success.
     allowed = [Status.INFEASIBLE] + [Status.STALLED] * (violation < tol)
-    for seed in range(4):
+    for seed in range(24):
         assert solve(**case, seed=seed)[0].status in allowed
 
 

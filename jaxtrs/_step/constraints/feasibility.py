@@ -143,7 +143,9 @@ def is_cornered(settings: Settings, state: Constraints, run: Run) -> Array:
     net = vectors.norm(projected(run.here.x, pull, run.box))
     errors = _errors(settings, state, run.here.x)
     is_real = jnp.any(abs(gaps) > errors.usual + errors.hidden)
-    return is_real & ~jnp.any(has_strayed) & (net <= _CLOSABLE * vectors.norm(gaps * per_length))
+    # A step along the net pull would remove about (net / total)² of the squared violation.
+    is_stuck = net <= _CLOSABLE**0.5 * vectors.norm(gaps * per_length)
+    return is_real & ~jnp.any(has_strayed) & is_stuck
 
 
 def is_dead_end(old: Rows, new: Rows, scale: Vector) -> Array:
