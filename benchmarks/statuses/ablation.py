@@ -38,6 +38,8 @@ RULES: dict[str, tuple[str, Any]] = {
         "check.plateau.onward",
         lambda _, s, z, run: jax.tree.map(jnp.zeros_like, s),
     ),
+    "dead variables": ("check.plateau.has_dead_variable", _never),
+    "plunge to zero": ("check.plateau._has_plunged", lambda _: True),
     "coasting": ("check.plateau._FEW_ERRORS", 0),
     "hidden slope": ("check.plateau._BLIND_POWER", -10),
     "underflow": ("check.plateau.has_faded", _never),

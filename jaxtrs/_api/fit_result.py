@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrs._api.covariance import covariance, errors_and_correlations
-from jaxtrs._api.formats import model_options, spared_jacobians
+from jaxtrs._api.formats import has_jacobians, spared_jacobians
 from jaxtrs._api.residuals import ENTRIES_LIMIT, SIDE_LIMIT
 from jaxtrs._api.result import Result
 from jaxtrs._arrays.vectors import unflat
@@ -68,11 +68,7 @@ class LeastSquaresResult(Result):
         A small fit forms one at each evaluation. A large one does without where f has risen.
         """
         spared = spared_jacobians(self.state.version, self.state._run)
-        return (self.nfev - spared) * self._is_gauss_newton
-
-    @property
-    def _is_gauss_newton(self) -> bool:
-        return model_options(self.state._run)["hessian"] == "gauss-newton"
+        return (self.nfev - spared) * has_jacobians(self.state._run)
 
     @property
     def covariance(self) -> Array:
@@ -128,7 +124,7 @@ class LeastSquaresResult(Result):
 
     def _explain(self, status: Status) -> str:
         message, m, n = _MESSAGES.get(status, status.message), self._count, self.state._layout.size
-        if self._is_gauss_newton or self._constraints is not None:
+        if has_jacobians(self.state._run) or self._constraints is not None:
             return message
         return (
             f"{message} The Jacobian of {m:,} × {n:,} is too large to form, so this fit went on by "

@@ -148,6 +148,7 @@ def store(run: Run) -> tuple[Array, StoredRun]:
     pending = jnp.stack([named[name].astype(idle.dtype) for name in _PENDING])
     rows = vectors.select(run.probe.breaks_drift, run.probe.offset, run.leaps.origin), run.start
     numbers = run.leaps.origin_value, *(run.trend or trend.begin(run.here))[:2]
+    is_fit = isinstance(run.model, GaussNewton)
     return jnp.int32(FORMAT), StoredRun(
         here=StoredPoint(*run.current),
         best=StoredPoint(*best._replace(steepness=run.check.value_to_beat)),
@@ -158,7 +159,7 @@ def store(run: Run) -> tuple[Array, StoredRun]:
         recent=jnp.append(
             progress.recent_gain, jnp.where(is_pending, pending, run.acceptance.recent)
         ),
-        last_rescale=run.spared_jacobians if _is_fit(run.model) else run.schedule.last_change,
+        last_rescale=run.spared_jacobians if is_fit else run.schedule.last_change,
         next_review=run.schedule.next_look,
         progress=StoredProgress(
             *(run.steps, run.first_step, progress.lowest, progress.flattest),
@@ -205,7 +206,7 @@ def load(version: Array, stored: StoredRun, settings: Settings, subproblem: str)
         acceptance=Acceptance(recent, best),
         progress=_load_progress(version, stored, named["blocked"]),
         trend=None if settings.ftol is None else spares.trend,
-        schedule=Schedule(stored.last_rescale, stored.next_review),
+        schedule=Schedule(stored.last_rescale * (not has_jacobians(stored)), stored.next_review),
         probe=probing,
         check=_filled(check.begin(here), named)._replace(value_to_beat=spares.value_to_beat),
         has_tried_zero=named["has_tried_zero"],
@@ -337,12 +338,11 @@ def load_model(
 
 
 def spared_jacobians(version: Array, stored: StoredRun) -> Array:
-    is_fit = _is_fit(getattr(stored.memory, "model", None))
-    return jnp.where(is_fit & (version >= 4), stored.last_rescale, 0)
+    return jnp.where(has_jacobians(stored) & (version >= 4), stored.last_rescale, 0)
 
 
-def _is_fit(model: Any) -> bool:
-    return isinstance(model, GaussNewton)
+def has_jacobians(stored: StoredRun) -> bool:
+    return isinstance(getattr(stored.memory, "model", None), GaussNewton)
 
 
 def model_options(stored: StoredRun) -> dict[str, Any]:

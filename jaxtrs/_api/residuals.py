@@ -87,9 +87,7 @@ class Residuals(NamedTuple):
         # Only reverse mode has a gradient for less than the whole Jacobian.
         if is_large and has_reverse_mode(lambda flat: call(flat)[0], flat):
             pulled = pull_back(pull)
-            # It may meet a NaN in the unused branch of a `where`, which forward mode does not.
-            is_spared = (value.astype(flat.dtype) > ceiling) & jnp.all(jnp.isfinite(pulled))
-            is_spared |= ~jnp.isfinite(value) & (ceiling < jnp.inf)
+            is_spared = _can_spare_jacobian(value.astype(flat.dtype), pulled, ceiling)
             grad, found = apart(most(~is_spared), lambda _: from_jacobian(form_jacobian()), None)
             grad = jnp.where(is_spared, pulled, grad)
         else:
@@ -122,6 +120,13 @@ class Residuals(NamedTuple):
 
 def can_hold_jacobian(m: int, n: int) -> bool:
     return m * n <= ENTRIES_LIMIT and min(m, n) <= SIDE_LIMIT
+
+
+def _can_spare_jacobian(value: Array, reverse_grad: Array, ceiling: Array) -> Array:
+    """Whether the run will not move to this point, and has its gradient without J."""
+    # Reverse mode may meet a NaN in the unused branch of a `where`, which forward mode does not.
+    is_too_high = (value > ceiling) & jnp.all(jnp.isfinite(reverse_grad))
+    return is_too_high | (~jnp.isfinite(value) & (ceiling < jnp.inf))
 
 
 def _factors(J: Array, weights: Weights | None) -> list[Array]:

@@ -20,8 +20,7 @@ class Compact(NamedTuple):
     W_inverse: Array
 
     def times(self, v: Array) -> Array:
-        products = matmul(self.selection, matmul(self.rows, v))
-        weights = small_system.solve(self.W_inverse, products[:, None])[:, 0]
+        weights = small_system.solve(self.W_inverse, self._project(v[None]))[:, 0]
         return self.alpha * (v - self._combine(weights))
 
     def solve(self, sides: Array, free: Array | None) -> Array:

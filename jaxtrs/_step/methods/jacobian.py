@@ -6,6 +6,7 @@ variables can do to them. Neither depends on the user's units.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
@@ -40,7 +41,6 @@ _DEPENDENT, _INDEPENDENT = 30, 1000  # a Jacobian's `independence`, in multiples
 @dataclasses.dataclass(frozen=True)
 class Jacobian(Method):
     least_value: ClassVar[float] = 0.0
-    has_pairs: ClassVar[bool] = False
 
     def take_jacobian(self, settings: Settings, run: Run, jacobian: Any) -> Run:
         return run._replace(model=_model(run).with_jacobian(jacobian))
@@ -113,6 +113,20 @@ class Jacobian(Method):
 
     def knows_curvatures(self, run: Run) -> Array:
         return vectors.every(_is_described(run))
+
+    def imagine_probe(self, run: Run, offset: Callable[[], Vector]) -> Run:
+        imagined = vectors.select(self.knows_curvatures(run), offset(), run.probe.offset)
+        return run._replace(probe=run.probe._replace(offset=imagined))
+
+    def lacks_units(self, run: Run) -> Array:
+        return ~self.knows_curvatures(run)
+
+    def stiffness(self, run: Run) -> Array:
+        return jnp.maximum(run.model.alpha, 1)
+
+    def common_factor(self, unit: Array) -> Array:
+        """The model has no α to set, so the units themselves make it one."""
+        return unit
 
     def gradient_change(self, run: Run, s: Vector, z: Vector) -> Vector:
         def change(is_described: Array, length: Array, s: Array, z: Array) -> Array:

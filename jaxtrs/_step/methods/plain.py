@@ -24,6 +24,8 @@ Step = Callable[[Settings, Run, Trial, Evaluation], tuple[Run, Report]]
 Review = Callable[[Settings, Run], Run]
 Cases = list[tuple[Array, Status]]
 
+_STIFFEST_POWER = 0.7  # of the largest float: the most that α may be
+
 
 class Tangent(NamedTuple):
     """The directions in which x is free to move, in scaled variables."""
@@ -38,7 +40,6 @@ class Method:
 
     least_value: ClassVar[float] = -math.inf  # that f can have
     makes_detours: ClassVar[bool] = True
-    has_pairs: ClassVar[bool] = True  # if not, it has no α either, and its units make that one
 
     # Starting.
 
@@ -82,19 +83,40 @@ class Method:
         """`review`, on the function that is to be stationary."""
         return review(settings, run)
 
-    def knows_curvatures(self, run: Run) -> Array | bool:
-        """Whether `gradient_change` needs no probe."""
-        return False
-
-    def gradient_change(self, run: Run, s: Vector, z: Vector) -> Vector:
-        """The change over s that the units are to be read from, given that of the gradient."""
-        return z
-
     def tangent(self, run: Run, free: Vector | None) -> Tangent:
         def project(v: Vector) -> Vector:
             return v if free is None else vectors.mask(free, v)
 
         return Tangent(project, lambda v: project(run.model.inverse_times(v)))
+
+    # Finding units.
+
+    def knows_curvatures(self, run: Run) -> Array | bool:
+        """Whether `gradient_change` needs no probe."""
+        return False
+
+    def imagine_probe(self, run: Run, offset: Callable[[], Vector]) -> Run:
+        """The run as if it had probed at this offset, if it `knows_curvatures`."""
+        return run
+
+    def gradient_change(self, run: Run, s: Vector, z: Vector) -> Vector:
+        """The change over s that the units are to be read from, given that of the gradient."""
+        return z
+
+    def lacks_units(self, run: Run) -> Array | bool:
+        """Whether whatever units the probes find are better than the present ones."""
+        return False
+
+    def stiffness(self, run: Run) -> Array:
+        """The curvature to expect of a scaled variable."""
+        return run.model.alpha
+
+    def common_factor(self, unit: Array) -> Array:
+        """The factor on all new units, given the stiffest variable's.
+
+        Probes only ever lengthen units. So all are shortened alike, before α can overflow.
+        """
+        return jnp.minimum(unit * float(jnp.finfo(unit.dtype).max) ** (_STIFFEST_POWER / 2), 1)
 
     # Ending.
 

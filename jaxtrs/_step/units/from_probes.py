@@ -25,7 +25,6 @@ _FAR_OFF = 1e4  # the same at the opening, for a self-scaled model
 _MOST_PROBES, _MOST_TRIES, _SHORTER = 4, 6, 1 / 8
 _FAR_MORE = 4
 _CANCELLATION = 64  # how much more than its usual rounding error f may have
-_STIFFEST_POWER = 0.7  # of the largest float: the most that α may be
 
 
 def is_opening_due(settings: Settings, run: Run) -> Array:
@@ -39,9 +38,7 @@ def plan(
     probe, outcome, is_opening = run.probe, report.outcome, run.probe.is_at(Stage.OPENING)
     first_lengths = vectors.times(_first_reach(settings, outcome, run), run.scale)
     is_known = settings.method.knows_curvatures(run)
-    if not settings.method.has_pairs:
-        imagined = vectors.select(is_known, _offset(settings, run, first_lengths), probe.offset)
-        run = run._replace(probe=probe._replace(offset=imagined))
+    run = settings.method.imagine_probe(run, partial(_offset, settings, run, first_lengths))
     found = _read(settings, report, run)
     has_failed = outcome.has_failed | _is_too_long(settings, run, outcome)
     is_spoilt = jnp.logical_not(is_known) & ~is_first & has_failed
@@ -74,7 +71,7 @@ def plan(
     )
     no_gain = jnp.where(is_spoilt & (run.here.steepness > 0), jnp.inf, jnp.zeros_like(weight))
     natural, gain = jnp.where(is_read, found.natural, 0), jnp.where(is_read, found.gain, no_gain)
-    natural /= jnp.where(rescales, _common_factor(settings, found), 1)
+    natural /= jnp.where(rescales, settings.method.common_factor(found.unit), 1)
     return run, found._replace(natural=natural, gain=gain), is_done
 
 
@@ -88,8 +85,7 @@ def _is_worth_rescaling(settings: Settings, found: Reading, run: Run) -> Array:
     is_opening, is_off = run.probe.is_at(Stage.OPENING), found.evidence > _WORTH_RESCALING
     if settings.is_self_scaled:
         is_off &= ~is_opening | (found.evidence > _FAR_OFF)
-    if not settings.method.has_pairs:
-        is_off |= jnp.logical_not(settings.method.knows_curvatures(run))
+    is_off |= settings.method.lacks_units(run)
     return is_off | (~is_opening & (~run.model.is_informed | (run.check.repeats > 0)))
 
 
@@ -127,7 +123,7 @@ def _is_uneven(run: Run) -> Array:
 
 def _first_reach(settings: Settings, outcome: Outcome, run: Run) -> Array:
     """How far to move each scaled variable, going by the model and by the steps so far."""
-    alpha = run.model.alpha if settings.method.has_pairs else jnp.maximum(run.model.alpha, 1)
+    alpha = settings.method.stiffness(run)
     from_value = jnp.sqrt(jnp.abs(run.here.value)) / jnp.sqrt(alpha)
     from_steps = jnp.maximum(run.progress.longest, outcome.length)
     guess = jnp.where(run.progress.longest > 0, jnp.fmin(from_value, from_steps), from_value)
@@ -160,16 +156,8 @@ def _offset(settings: Settings, run: Run, least: Vector) -> Vector:
     return vectors.mask(wanted, offset)
 
 
-def _common_factor(settings: Settings, found: Reading) -> Array:
-    """Probes only ever lengthen units. So all are shortened alike, before α can overflow."""
-    if not settings.method.has_pairs:
-        return found.unit
-    largest = float(jnp.finfo(found.unit.dtype).max)
-    return jnp.minimum(found.unit * largest ** (_STIFFEST_POWER / 2), 1)
-
-
 def _lengthen(settings: Settings, found: Reading, run: Run) -> Run:
-    common = _common_factor(settings, found)
+    common = settings.method.common_factor(found.unit)
     alpha = (common / found.unit) ** 2
     run = rescale(vectors.times(common, found.scale), run, alpha, 1 / common)
     # The radius suited the old units, so allow the model's own step, if f is worth that much.
