@@ -3,6 +3,8 @@
 Variables that press against a bound are held, and the subproblem is solved for the rest. The
 step is projected into the box, which may put any number of variables on their bounds at once.
 If that spoils the step, those variables are held there too, and the rest are solved for again.
+Where it is better to stop at the first bound that the step meets, only that variable is held.
+So the model falls from each solve to the next, as in an active-set method.
 """
 
 from functools import partial
@@ -18,7 +20,7 @@ from jaxtrs._jax.control import do_while, when
 from jaxtrs._models.model import Model, Prediction
 from jaxtrs._step.points import Box, clip
 
-_SOLVES = 3
+_SOLVES = 50  # at most. An ill-conditioned fit of 70 unknowns may need over ten
 _SPOILT = 0.25  # a projection spoils a step if less than this share of its reduction is left
 _LEAST_ROOM = 0.1  # the share of the radius that is left to a face, at least
 _BACKTRACKS, _BACKTRACK_FACTOR = 30, 4
@@ -41,12 +43,13 @@ class Move(NamedTuple):
 
 
 class _Face(NamedTuple):
-    """The subproblem over the `free` variables, once the others have taken the step `held`."""
+    """The subproblem over the `free` variables, with the others held as `start` leaves them."""
 
     free: Vector
     g: Vector
     radius: Array
-    held: Vector
+    start: Vector  # a step inside the box
+    held_reduction: Array  # of the held variables' part of that step
 
 
 class _Search(NamedTuple):
@@ -62,7 +65,7 @@ def step_inside(problem: Problem, free: Vector) -> Move:
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes._replace(step=()))
     search = _Search(
         Move(problem.x, nothing._replace(step=still)),
-        _Face(free, problem.g, problem.radius, still),
+        _Face(free, problem.g, problem.radius, still, jnp.zeros_like(problem.radius)),
         jnp.int32(_SOLVES),
     )
     search = do_while(lambda s: s.solves_left > 0, partial(_solve_on_face, problem), search)
@@ -72,17 +75,18 @@ def step_inside(problem: Problem, free: Vector) -> Move:
 def _solve_on_face(problem: Problem, search: _Search) -> _Search:
     best, face, solves_left = search
     is_first = solves_left == _SOLVES
-    wanted = problem.model.minimize(face.g, face.radius, face.free, is_current=is_first)
-    move, fits = _project(problem, vectors.add(face.held, wanted.step))
+    solved = problem.model.minimize(face.g, face.radius, face.free, is_current=is_first)
+    wanted = vectors.each(jnp.where, face.free, solved.step, face.start)
+    move, fits = _project(problem, wanted)
     all_fit = vectors.every(fits)
     # The subproblem's own figure suffers less from cancellation.
-    reduction = jnp.where(is_first & all_fit, wanted.reduction, move.prediction.reduction)
+    reduction = jnp.where(is_first & all_fit, solved.reduction, move.prediction.reduction)
     move = Move(move.x, move.prediction._replace(reduction=reduction))
     best = vectors.select(is_first | (reduction > best.prediction.reduction), move, best)
 
-    is_spoilt = reduction < jnp.where(is_first, _SPOILT * wanted.reduction, 0)
+    is_spoilt = best.prediction.reduction < _SPOILT * (face.held_reduction + solved.reduction)
     again = is_spoilt & ~all_fit & (solves_left > 1)
-    face = when(again, partial(_narrow, problem, fits, move.prediction.step), face)
+    face = when(again, partial(_narrow, problem, wanted, move.prediction, fits), face)
     return _Search(best, face, jnp.where(again, solves_left - 1, 0))
 
 
@@ -96,12 +100,32 @@ def _project(problem: Problem, step: Vector) -> tuple[Move, Vector]:
     return Move(x, problem.model.predict(problem.g, step)), fits
 
 
-def _narrow(problem: Problem, fits: Vector, step: Vector, face: _Face) -> _Face:
+def _narrow(
+    problem: Problem, wanted: Vector, projected: Prediction, fits: Vector, face: _Face
+) -> _Face:
+    """The face through the projected step, or through the first bound met if that is lower."""
+    cut, is_clear = _cut(face.start, wanted, projected.step, fits)
+    is_cut_lower = problem.model.predict(problem.g, cut).reduction > projected.reduction
+    start, fits = vectors.select(is_cut_lower, (cut, is_clear), (projected.step, fits))
     free, radius = vectors.each(jnp.logical_and, face.free, fits), problem.radius
-    held = vectors.mask(vectors.each(jnp.logical_not, free), step)
-    g = vectors.mask(free, vectors.add(problem.g, problem.model.times(held)))
+    held = vectors.mask(vectors.each(jnp.logical_not, free), start)
+    g = vectors.add(problem.g, problem.model.times(held))
     room = jnp.sqrt(jnp.maximum(1 - (vectors.norm(held, radius) / radius) ** 2, _LEAST_ROOM**2))
-    return _Face(free, g, room * radius, held)
+    held_reduction = -vectors.dot(vectors.add(problem.g, g), held) / 2
+    return _Face(free, vectors.mask(free, g), room * radius, start, held_reduction)
+
+
+def _cut(start: Vector, wanted: Vector, projected: Vector, fits: Vector) -> tuple[Vector, Vector]:
+    """The step at which the way from `start` to `wanted` leaves the box, and who is still inside."""
+
+    def lost_share(start: Array, wanted: Array, projected: Array, fits: Array) -> Array:
+        return jnp.where(fits | (wanted == start), 0, (wanted - projected) / (wanted - start))
+
+    lost = vectors.each(lost_share, start, wanted, projected, fits)
+    most = vectors.max_abs(lost)
+    is_clear = vectors.each(lambda lost: abs(lost) < most, lost)
+    along = vectors.add(wanted, vectors.subtract(start, wanted), most)
+    return vectors.each(jnp.where, is_clear, along, projected), is_clear
 
 
 def _backtrack_if_uphill(problem: Problem, move: Move) -> Move:

@@ -119,3 +119,22 @@ def test_a_batch_of_large_fits_with_active_bounds():
 def test_products_of_very_long_rows():
     a, b = np.random.default_rng(0).normal(size=(2, 3, 2**18 + 77))
     assert_allclose(jax.jit(basis.cross)(a, b[:2]), a @ b[:2].T, rtol=1e-10)
+
+
+@pytest.mark.parametrize("condition", [1e4, 1e7])
+def test_an_ill_conditioned_fit_with_many_active_bounds_does_not_crawl(condition):
+    n = 12
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        U, V = (np.linalg.qr(random.normal(size=(m, n)))[0] for m in (2 * n, n))
+        A = U * np.geomspace(1, 1 / condition, n) @ V
+        b = A @ random.normal(size=n) + 1e-4 * random.normal(size=2 * n)
+        fit = least_squares(linear, np.zeros(n), args=(A, b), lower=-0.7, upper=0.7)
+        exact = scipy.optimize.lsq_linear(A, b, (-0.7, 0.7), method="bvls", tol=1e-15)
+        assert fit.success
+        assert fit.nfev < 40
+        assert_allclose(fit.fun, 2 * exact.cost, rtol=1e-8)
+
+
+def linear(x, A, b):
+    return A @ x - b
