@@ -12,12 +12,14 @@ from benchmarks.distributed import (
     fields,
     minima,
     modes,
+    realistic,
     timing,
 )
 from benchmarks.distributed.saved import RESULTS, Saved
 
 # The long parts, which save each run as it ends, with the number of seeds that each takes.
 TABLES = {
+    "realistic": (realistic.table, 30),
     "minima": (minima.table, 4),
     "constraints": (constrained.table, 4),
     "classic": (classic.table, 3),
