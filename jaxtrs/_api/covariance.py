@@ -1,9 +1,11 @@
 """The covariance of a fit, from the triangle R with RᵀR = JᵀJ."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtrs._arrays import factors
@@ -51,6 +53,17 @@ def covariance(errors: Array, correlations: Array) -> Array:
     is_known = ~jnp.isinf(errors)
     product = errors[:, None] * correlations * errors[None, :]
     return jnp.where(is_known[:, None] & is_known[None, :], product, jnp.inf)
+
+
+def plus_minus(value: Any, error: Any) -> str:
+    """The error to two digits, and the value down to the same decimal place."""
+    size = float(abs(error))
+    if np.isinf(size):
+        return f"{value:.6g} ± inf (not determined by the data)"
+    most = np.finfo(np.result_type(value, np.float32)).precision + 1
+    exponents = np.floor(np.log10([max(float(abs(value)), size, 1e-300), max(size, 1e-300)]))
+    digits = int(np.clip(np.nan_to_num(exponents[0] - exponents[1]) + 2, 2, most))
+    return f"{value:#.{digits}g} ± {error:#.2g}".replace(". ", " ").rstrip(".")
 
 
 def _span(rows: Array, eps: float) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrs._api.covariance import covariance, errors_and_correlations
+from jaxtrs._api.covariance import covariance, errors_and_correlations, plus_minus
 from jaxtrs._api.formats import has_jacobians, spared_jacobians
 from jaxtrs._api.residuals import ENTRIES_LIMIT, SIDE_LIMIT
 from jaxtrs._api.result import Result
@@ -147,15 +147,4 @@ class LeastSquaresResult(Result):
             name, leaf = jax.tree_util.keystr(path, simple=True, separator="."), values[path]
             for index, value in np.ndenumerate(np.asarray(leaf)):
                 place = str(list(index)) if index else ""
-                yield (name or "x") + place, _plus_minus(value, errors[index])
-
-
-def _plus_minus(value: Any, error: Any) -> str:
-    """The error to two digits, and the value down to the same decimal place."""
-    size = float(abs(error))
-    if np.isinf(size):
-        return f"{value:.6g} ± inf (not determined by the data)"
-    most = np.finfo(np.result_type(value, np.float32)).precision + 1
-    exponents = np.floor(np.log10([max(float(abs(value)), size, 1e-300), max(size, 1e-300)]))
-    digits = int(np.clip(np.nan_to_num(exponents[0] - exponents[1]) + 2, 2, most))
-    return f"{value:#.{digits}g} ± {error:#.2g}".replace(". ", " ").rstrip(".")
+                yield (name or "x") + place, plus_minus(value, errors[index])

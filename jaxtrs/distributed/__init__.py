@@ -14,6 +14,7 @@ from jaxtrs.distributed._api.minimize import least_squares, minimize
 from jaxtrs.distributed._api.pareto import pareto
 from jaxtrs.distributed._api.pca import ReducedPrior, pca
 from jaxtrs.distributed._api.rml import rml
+from jaxtrs.distributed._fit_result import LeastSquaresResult
 from jaxtrs.distributed._problem.fields import Fields, LowRankCovariance
 from jaxtrs.distributed._result import Front, Posterior, Result, Simulations, ThreadResult
 from jaxtrs.distributed._store import read_store
@@ -21,6 +22,7 @@ from jaxtrs.distributed._store import read_store
 __all__ = [
     "Fields",
     "Front",
+    "LeastSquaresResult",
     "LowRankCovariance",
     "Posterior",
     "ReducedPrior",

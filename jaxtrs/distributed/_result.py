@@ -38,7 +38,10 @@ _MESSAGES = {
     Ending.NO_START: "Its start and the points tried around it failed, or had no finite objective.",
     Ending.NO_GRADIENT: "The objective's derivative is not finite at its point.",
     Ending.DIVERGED: "The objective seems to fall without limit; give bounds.",
-    Ending.STALLED: "It took very many steps without converging; is the objective smooth?",
+    Ending.STALLED: (
+        "It took many steps and gained next to nothing, or did not end. Try `log` for positive "
+        "variables, tighter tolerances in the simulator, or bounds on what the data leave open."
+    ),
     Ending.BUDGET: "max_simulations was reached; raise it, and with a store the search resumes.",
     Ending.EXECUTOR: "The executor stopped working; with a store, the same call resumes.",
     Ending.INFEASIBLE: (

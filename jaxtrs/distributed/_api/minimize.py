@@ -1,10 +1,11 @@
 """Several local minima: `minimize` and `least_squares`."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxtrs.distributed._fit_result import LeastSquaresResult
 from jaxtrs.distributed._problem import checks
 from jaxtrs.distributed._problem.box import read_starts
 from jaxtrs.distributed._problem.constraints import Constraints, Rows
@@ -21,7 +22,7 @@ from jaxtrs.distributed._result import Ending, Result
 from jaxtrs.distributed._running import Simulator
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.restarts import Restarts
-from jaxtrs.distributed._search.sizing import search_in_scale
+from jaxtrs.distributed._search.scale import Scale, first_scale
 from jaxtrs.distributed._search.thread import Thread
 from jaxtrs.distributed._surrogate.hessians import GaussNewton, quasi_newton
 
@@ -34,6 +35,7 @@ def minimize(
     objective: Function | None = None,
     constraints: Constraints = (),
     scale: ArrayLike | None = None,
+    log: ArrayLike | None = None,
     restarts: int | None = None,
     hessian: str = "lbfgs",
     memory: int = 20,
@@ -56,13 +58,16 @@ def minimize(
             a number.
         constraints: A `jaxtrs.Constraint`, or a sequence of them, whose function c(x, y) is written
             in JAX. The starts need not meet them, but every minimum that is reported does.
-        scale: Each variable's typical size. By default it is guessed from the bounds, the starts
-            and a few simulations.
+        scale: Each variable's typical size. By default each thread finds it from the variable's
+            magnitude and a few simulations, and follows it as the variable moves.
+        log: The indices of positive variables to search by their logarithms, or a boolean mask.
+            The simulator and the result have the variables themselves. Their `scale` is one of
+            the natural logarithm.
         restarts: How many more threads look for other minima, if the starts lead to more than one.
             They begin within the box that the starts span. The default is half the number of
             starts, or the whole number if there are constraints.
         hessian: How each thread estimates the Hessian: "lbfgs", or the dense "bfgs" or "sr1".
-            It has no effect with constraints.
+            It has no effect while a constraint is in the way.
         memory: How many steps "lbfgs" remembers, each with the change of gradient over it.
         radius: The first trust radius, which limits a step's length, as a fraction of `scale`.
         xtol: The trust radius at which a thread stops, as a fraction of `scale`.
@@ -100,16 +105,17 @@ def minimize(
         >>> sorted(result.minima.round(3).tolist())
         [[-1.0, 0.5], [1.0, 0.5]]
     """
-    options = Options.of("minimize", radius, xtol, shared)
+    options = Options.of("minimize", radius, xtol, log, shared)
     box, points = read_starts(starts, options)
     rows = Rows.of(constraints)
     restarts = _restart_count(restarts, points, rows)
-    space = Space.around(box, points, scale)
+    guess = first_scale(box, points, scale)
+    space = Space(box, points[0], guess.lengths)
     F = Output() if objective is None else Differentiated("objective", objective)
     make_hessian = quasi_newton(hessian, memory, space.size)
     shape = () if objective is None else None
     with Engine(simulate, space, options, make_hessian, shape, rows=rows) as engine:
-        return _find_minima(engine, points, restarts, F)
+        return Result(**_describe(engine, _find_minima(engine, guess, points, restarts, F)))
 
 
 @show_shared
@@ -119,11 +125,12 @@ def least_squares(
     *,
     constraints: Constraints = (),
     scale: ArrayLike | None = None,
+    log: ArrayLike | None = None,
     restarts: int | None = None,
     radius: float = 0.1,
     xtol: float = 1e-6,
     **shared: Unpack[Shared],
-) -> Result:
+) -> LeastSquaresResult:
     """Find local minima of f(x) = Σ rᵢ(x)², by the distributed Gauss-Newton method.
 
     `residuals` is the simulator: it takes a NumPy vector x and returns the vector r. Because the
@@ -136,35 +143,45 @@ def least_squares(
         >>> distributed.least_squares(valley, [-1.2, 1.0]).x.round(4)
         array([1., 1.])
     """
-    options = Options.of("least_squares", radius, xtol, shared)
+    options = Options.of("least_squares", radius, xtol, log, shared)
     box, points = read_starts(starts, options)
     rows = Rows.of(constraints)
     restarts = _restart_count(restarts, points, rows)
-    space = Space.around(box, points, scale)
+    guess = first_scale(box, points, scale)
+    space = Space(box, points[0], guess.lengths)
     with Engine(residuals, space, options, GaussNewton, rows=rows) as engine:
-        return _find_minima(engine, points, restarts, SumOfSquares())
+        threads = _find_minima(engine, guess, points, restarts, SumOfSquares())
+        found = threads[0].findings
+        tangents = {"_factor": found.jacobian, "_normals": found.normals} if found else {}
+        return LeastSquaresResult(**_describe(engine, threads), **tangents, _is_fixed=~box.is_free)
 
 
-def _restart_count(restarts: int | None, starts: np.ndarray, rows: Rows | None) -> int:
+def _restart_count(restarts: int | None, starts: np.ndarray, rows: Rows) -> int:
     if restarts is None:
         # On their way to the constraints, more threads end up in the same basins.
-        return len(starts) // 2 if rows is None else len(starts)
+        return len(starts) if rows else len(starts) // 2
     return checks.threads("restarts", restarts, starts.shape[1], least=0)
 
 
-def _find_minima(engine: Engine, starts: np.ndarray, restarts: int, objective: Objective) -> Result:
-    def search(points: np.ndarray) -> list[Thread]:
-        first = engine.start(points, [objective] * len(points))
-        engine.run(Restarts(engine, first, objective, restarts).recruit)
-        ended = (t for t in engine.threads if t.center is not None and t.merged_into is None)
-        return sorted(ended, key=lambda t: (t.region.standing, t.ending is not Ending.CONVERGED))
+def _find_minima(
+    engine: Engine, guess: Scale, starts: np.ndarray, restarts: int, objective: Objective
+) -> list[Thread]:
+    """The threads that have a point of their own, best first."""
+    engine.measure_scale(guess, starts, [objective])
+    first = engine.start(starts, [objective] * len(starts))
+    engine.run(Restarts(engine, first, objective, restarts).recruit)
+    ended = (t for t in engine.threads if t.center is not None and t.merged_into is None)
+    return sorted(ended, key=lambda thread: thread.standing)
 
-    threads = search_in_scale(engine, starts, [objective], search)
+
+def _describe(engine: Engine, threads: list[Thread]) -> dict[str, Any]:
+    """The fields of a `Result`."""
     report = engine.report(success=threads[0].ending is Ending.CONVERGED)
     outcomes = dict(zip(engine.threads, report["threads"], strict=True))
     best = outcomes[threads[0]]
     minima = [outcomes[t] for t in threads if t.ending is Ending.CONVERGED]
-    return Result(
+    found = threads[0].findings
+    return dict(
         **report,
         x=best.x,
         y=best.y,
@@ -172,5 +189,5 @@ def _find_minima(engine: Engine, starts: np.ndarray, restarts: int, objective: O
         minima=np.array([thread.x for thread in minima]).reshape(len(minima), len(best.x)),
         values=np.array([thread.fun for thread in minima]),
         violation=best.violation,
-        multipliers=threads[0].region.multipliers,
+        multipliers=engine.rows.spread(found.multipliers if found else np.full((), np.nan)),
     )

@@ -15,7 +15,7 @@ from jaxtrs.distributed._result import Front
 from jaxtrs.distributed._running import Simulator
 from jaxtrs.distributed._search.engine import Engine
 from jaxtrs.distributed._search.front import FrontSearch
-from jaxtrs.distributed._search.sizing import search_in_scale
+from jaxtrs.distributed._search.scale import first_scale
 from jaxtrs.distributed._surrogate.hessians import quasi_newton
 
 
@@ -28,6 +28,7 @@ def pareto(
     constraints: Constraints = (),
     tradeoffs: int | None = None,
     scale: ArrayLike | None = None,
+    log: ArrayLike | None = None,
     hessian: str = "lbfgs",
     memory: int = 20,
     radius: float = 0.1,
@@ -58,13 +59,15 @@ def pareto(
     if not isinstance(objectives, Sequence) or len(objectives) != 2:
         raise ValueError(f"`objectives` must be two functions F(x, y), got {objectives!r}.")
     pair = [Differentiated(f"objectives[{i}]", F) for i, F in enumerate(objectives)]
-    options = Options.of("pareto", radius, xtol, shared)
+    options = Options.of("pareto", radius, xtol, log, shared)
     box, points = read_starts(starts, options)
-    space = Space.around(box, points, scale)
+    guess = first_scale(box, points, scale)
+    space = Space(box, points[0], guess.lengths)
     tradeoffs = max(len(points), 10) if tradeoffs is None else tradeoffs
     tradeoffs = checks.threads("tradeoffs", tradeoffs, len(box.lower), least=2)
     make_hessian = quasi_newton(hessian, memory, space.size)
     with Engine(simulate, space, options, make_hessian, rows=Rows.of(constraints)) as engine:
+        engine.measure_scale(guess, points, pair)
         search = FrontSearch(engine, pair)
-        ends = search_in_scale(engine, points, pair, search.find_ends)
+        ends = search.find_ends(points)
         return search.front([*ends, *search.fill_in(ends, tradeoffs)])

@@ -88,7 +88,7 @@ def rml(
         >>> posterior.samples.sum(axis=1).round(1)
         array([3., 3., 3., 3., 3.])
     """
-    options = Options.of("rml", radius, xtol, shared)
+    options = Options.of("rml", radius, xtol, None, shared)
     check_choice("`search`", search, ("local", "global"))
     if isinstance(prior_mean, ReducedPrior) or isinstance(prior_cov, ReducedPrior):
         raise TypeError(
@@ -207,9 +207,11 @@ def _with_fields(posterior: Posterior, mean: np.ndarray, factor: np.ndarray) -> 
 def _whitened(box: Box, mean: np.ndarray, prior: Covariance) -> tuple[Space, np.ndarray | int]:
     """Coordinates in units of the prior, and its precision in them: if possible, the identity."""
     constrained = box.integers.any() or np.isfinite([box.lower, box.upper]).any()
-    if prior.factor.ndim == 1 or not constrained:
-        return Space(box, mean, prior.factor), 1
+    if prior.factor.ndim == 1:
+        return Space(box, mean, prior.factor[box.is_free]), 1
+    if not constrained:
+        return Space(box, mean, np.ones(len(mean)), prior.factor), 1
     # Bounds and integers must stay along the axes, so the correlations stay in the Hessian.
-    space = Space(box, mean, prior.deviations)
+    space = Space(box, mean, prior.deviations[box.is_free])
     root = space.pull_back(prior.whiten(np.eye(len(mean))))
     return space, root.T @ root

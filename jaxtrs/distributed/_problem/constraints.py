@@ -26,12 +26,9 @@ class Rows:
     Attributes:
         lower: The rows' lower sides. Like their number, they are known after the first `at`.
         upper: Likewise.
-        usual_change: Of their sum over a first step, if that has been measured; otherwise 0.
     """
 
-    lower: np.ndarray
-    upper: np.ndarray
-    usual_change = 0.0
+    lower = upper = np.zeros(0)
 
     def __init__(self, constraints: tuple[Constraint, ...]) -> None:
         self._constraints = constraints
@@ -48,8 +45,11 @@ class Rows:
         self._values, self._slopes = jax.jit(values), jax.jit(slopes)
         self._partials = jax.jit(jax.grad(lambda x, y, weights: weights @ values(x, y), (0, 1)))
 
+    def __bool__(self) -> bool:
+        return bool(self._constraints)
+
     @classmethod
-    def of(cls, constraints: Constraints) -> "Rows | None":
+    def of(cls, constraints: Constraints) -> "Rows":
         given = as_sequence(constraints)
         for index, constraint in enumerate(given):
             if not _takes_two_arguments(constraint.fun):
@@ -57,10 +57,12 @@ class Rows:
                     f"The function of constraint {index} must take two arguments: the variables x "
                     "and the simulator's output y."
                 )
-        return cls(given) if given else None
+        return cls(given)
 
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The values for a simulation. All threads ask for them, so they are kept."""
+        if not self:
+            return np.zeros(0)
         if (key := x.tobytes()) not in self._known:
             if self._shapes is None:
                 self._read_sides(x, y)
@@ -86,6 +88,8 @@ class Rows:
 
     def spread(self, numbers: np.ndarray) -> tuple[Any, ...]:
         """A number for each row, in the form of the constraints' outputs."""
+        if not self:
+            return ()
         shapes, tree = jax.tree.flatten(self._shapes)
         ends = np.cumsum([shape.size for shape in shapes])
         parts = np.split(np.broadcast_to(numbers, ends[-1]).copy(), ends[:-1])

@@ -34,10 +34,11 @@ class Shared(TypedDict, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Their values and defaults, with the two radii, whose defaults differ by entry point."""
+    """Their values and defaults, with those that differ by entry point, or that `rml` lacks."""
 
     radius: float
     xtol: float
+    log: ArrayLike | None
     lower: ArrayLike | None = None
     upper: ArrayLike | None = None
     integers: ArrayLike | None = None
@@ -53,10 +54,12 @@ class Options:
     progress: bool = False
 
     @classmethod
-    def of(cls, caller: str, radius: float, xtol: float, shared: Shared) -> Self:
+    def of(
+        cls, caller: str, radius: float, xtol: float, log: ArrayLike | None, shared: Shared
+    ) -> Self:
         for name in shared.keys() - Shared.__annotations__:
             raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
-        return cls(radius, xtol, **shared)
+        return cls(radius, xtol, log, **shared)
 
     def __post_init__(self) -> None:
         if positive("xtol", self.xtol) > positive("radius", self.radius):

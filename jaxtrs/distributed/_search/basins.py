@@ -88,7 +88,7 @@ class Basins:
 
     def add(self, tangent: Tangent) -> None:
         slope = np.vstack([self._prior_slope, self._noise.whiten(tangent.jacobian)])
-        u, w = self._training.u[tangent.number], self._rows([tangent.number])[0]
+        u, w = self._training.u(tangent.number), self._rows([tangent.number])[0]
         self._tangents.append(tangent)
         self._models.append(_Factored(u, w, slope, *np.linalg.qr(slope)))
         self._stack = None

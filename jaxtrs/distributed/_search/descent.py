@@ -11,7 +11,6 @@ from jaxtrs.distributed._search.walls import step_along_wall
 POOR, _GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction
 _FAIR_SHRINK = 0.7  # of the radius, after a step that was neither
 _FASTEST_SHRINK = 0.1
-_SLOW, _SLOW_PER_VARIABLE = 60, 20  # steps, after which a descent may be crawling along a valley
 _SHORTEST_TRIAL = 0.1  # last radii
 _CLOSING = 1e4  # last radii: from a larger radius, a short step is more likely a fault of the fit
 _SPARE_SLIDES = 2  # beyond n, which is how many failures it takes to place a wall
@@ -24,37 +23,28 @@ class _Attempt(NamedTuple):
     has_failed: bool
 
 
-def descend(region: Region) -> Asking[Ending | None]:
-    """Take steps until the last radius is reached, or noise hides what is left to gain.
-
-    Returns None if that takes long.
-    """
-    for _ in range(_SLOW + _SLOW_PER_VARIABLE * region.space.size):
-        if region.has_diverged:
-            return Ending.DIVERGED
-        if region.steps_left <= 0:
-            return Ending.STALLED
-        region.steps_left -= 1
-        trial = region.plan()
-        radius = region.radius
-        is_last = radius <= region.last_radius or trial.predicted < region.noise
-        attempt = yield from _try(region, trial)
-        if attempt.has_failed and not is_last:
-            attempt = (yield from _slide(region, trial)) or attempt
-        if attempt.ratio >= POOR and not (is_last and attempt.length < radius / 2):
-            region.resize(min(_next_radius(radius, attempt), region.longest_step))
-            continue
-        region.refit(rejected=attempt.usable)
-        # The fault may lie with the fit and not with the radius. But if the last radius is next,
-        # the samples that it needs in any case will show that.
-        is_closing = attempt.length < region.last_radius and radius < _CLOSING * region.last_radius
-        if (is_last or not is_closing) and (yield from region.sample()):
-            continue
-        if is_last:
-            meets_wall = attempt.has_failed and attempt.length > AT_EDGE * radius
-            return Ending.BLOCKED if meets_wall or region.is_hemmed_in else Ending.CONVERGED
-        was_tried = attempt.has_failed or attempt.usable
-        region.resize(max(attempt.length / 2, _FASTEST_SHRINK * radius if was_tried else 0))
+def take_step(region: Region) -> Asking[Ending | None]:
+    """Returns an ending if the last radius is reached, or noise hides what is left to gain."""
+    trial, radius = region.propose(*region.room(), region.radius), region.radius
+    is_last, before = radius <= max(region.last_radius, region.floor), region.value
+    attempt = yield from _try(region, trial)
+    if attempt.has_failed and not is_last:
+        attempt = (yield from _slide(region, trial)) or attempt
+    is_long = attempt.length >= radius / 2 or before - region.value > region.noise > 0
+    if attempt.ratio >= POOR and (is_long or not is_last):
+        region.resize(min(_next_radius(radius, attempt), region.longest_step))
+        return None
+    region.refit(rejected=attempt.usable)
+    # The fault may lie with the fit and not with the radius. But if the last radius is next,
+    # the samples that it needs in any case will show that.
+    is_closing = attempt.length < region.last_radius and radius < _CLOSING * region.last_radius
+    if (is_last or not is_closing) and (yield from region.sample()):
+        return None
+    if is_last:
+        meets_wall = attempt.has_failed and attempt.length > AT_EDGE * radius
+        return Ending.BLOCKED if meets_wall or region.is_hemmed_in else Ending.CONVERGED
+    was_tried = attempt.has_failed or attempt.usable
+    region.resize(max(attempt.length / 2, _FASTEST_SHRINK * radius if was_tried else 0))
     return None
 
 

@@ -7,7 +7,6 @@ simulations before any thread goes on, or only the next.
 import contextlib
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,11 +19,11 @@ from jaxtrs.distributed._problem.space import Space
 from jaxtrs.distributed._result import Ending, ThreadResult
 from jaxtrs.distributed._running import Dispatcher, Simulator
 from jaxtrs.distributed._search.arithmetic import arithmetic
-from jaxtrs.distributed._search.constrained import ConstrainedRegion
 from jaxtrs.distributed._search.ledger import Ledger
 from jaxtrs.distributed._search.merging import merge
 from jaxtrs.distributed._search.progress import Progress
 from jaxtrs.distributed._search.region import Asking, Region, Settings
+from jaxtrs.distributed._search.scale import Probes, Scale
 from jaxtrs.distributed._search.thread import Thread
 from jaxtrs.distributed._store import Archive, Fingerprint, Store
 from jaxtrs.distributed._surrogate.hessians import Hessian
@@ -53,7 +52,8 @@ class Engine:
     ) -> None:
         checks.function("simulate", simulate)
         self.options, self._make_hessian = options, make_hessian
-        self.rows = rows
+        self.rows = Rows(()) if rows is None else rows
+        self._scale: Scale | None = None
         self._seeds = np.random.SeedSequence(options.seed)
         self.training = TrainingSet(space)
         self.threads: list[Thread] = []
@@ -97,17 +97,38 @@ class Engine:
         self._ledger.request(points)
         self._ledger.receive_all()
 
+    def measure_scale(
+        self, guess: Scale, starts: np.ndarray, objectives: Sequence[Objective]
+    ) -> None:
+        """Find the scale that threads begin with, at the first start that succeeds."""
+        self._scale, training = guess, self.training
+        self.simulate(starts)
+        numbers = (training.find(x) for x in starts)
+        first = next((n for n in numbers if n is not None and training.y[n] is not None), None)
+        if first is None or not training.space.size:
+            return
+        with arithmetic():
+            probing = Probes(training, first, objectives, self.rows).measure(guess, guess.sizes)
+        try:
+            while not self.stopped:
+                with arithmetic():
+                    points = next(probing)
+                self.simulate(points)
+        except StopIteration as stop:
+            self._scale = stop.value
+            training.space = training.space.rescaled(starts[0], stop.value.lengths)
+
     def start(
         self, starts: Sequence[np.ndarray] | np.ndarray, objectives: Sequence[Objective]
     ) -> list[Thread]:
         """A new thread from each start, with its objective. `run` runs them."""
         crowd = len(starts) + len(self._waiting)
-        settings = Settings(self.options.radius, self.options.xtol, crowd, self._make_hessian)
-        make_region = Region if self.rows is None else partial(ConstrainedRegion, self.rows)
+        radii = self.options.radius, self.options.xtol
+        settings = Settings(*radii, crowd, self._make_hessian, self.rows)
         threads = []
         for start, objective in zip(starts, objectives, strict=True):
-            region = make_region(self.training, objective, start, settings, self.rng())
-            threads.append(Thread(region))
+            region = Region(self.training, objective, start, settings, self.rng())
+            threads.append(Thread(region, self._scale))
             self._rivals.setdefault(id(objective), []).append(threads[-1])
         self.threads += threads
         self._ready += threads
@@ -122,10 +143,6 @@ class Engine:
         """Leave threads that have ended out of the result. No other may have merged into them."""
         self.threads = [thread for thread in self.threads if thread not in threads]
 
-    def forget_threads(self) -> None:
-        """Begin anew, with the simulations so far. All threads must have ended."""
-        self.threads, self._rivals = [], {}
-
     def run(self, recruit: Callable[[], None] = lambda: None) -> None:
         """Until all threads have ended. `recruit` is called after each turn, and may start more."""
         while self._ready or self._waiting:
@@ -138,7 +155,7 @@ class Engine:
             self._progress.show(self._ledger.rounds, live, best)
         self._ledger.require_success()
         if all(thread.center is None for thread in self.threads):
-            what = "The objective" if self.rows is None else "The objective or a constraint"
+            what = "The objective or a constraint" if self.rows else "The objective"
             raise RuntimeError(f"{what} is not finite at any start, or at the points around.")
 
     def _ask(self) -> None:
@@ -200,6 +217,9 @@ class Engine:
             lines.append(
                 f"The objective has noise of about {noise:.1g}, which hides smaller gains."
             )
+        if best.findings is not None and best.findings.idle.any():
+            names = ", ".join(f"x[{i}]" for i in np.flatnonzero(best.findings.idle))
+            lines.append(f"No change of {names} had any effect at the best point.")
         if self._archive.nreused:
             lines.append(f"Reused {self._archive.nreused} simulations from the store.")
         return "\n".join([*lines, self._archive.advice()]).strip()
@@ -211,4 +231,4 @@ class Engine:
         else:
             (x, y), value = self.training.simulation(thread.center), thread.region.fun
         met = None if thread.merged_into is None else index[thread.merged_into]
-        return ThreadResult(x.copy(), y.copy(), value, thread.ending, met, thread.region.violation)
+        return ThreadResult(x.copy(), y.copy(), value, thread.ending, met, thread.violation)

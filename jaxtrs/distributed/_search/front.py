@@ -14,7 +14,6 @@ from jaxtrs.distributed._problem.objectives import Objective
 from jaxtrs.distributed._result import Ending, Front
 from jaxtrs.distributed._search.arithmetic import arithmetic
 from jaxtrs.distributed._search.engine import Engine
-from jaxtrs.distributed._search.sizing import is_measured
 from jaxtrs.distributed._search.thread import Thread
 
 _ROUNDING = 0.02  # the width of the corner, where the front is 1 wide
@@ -80,10 +79,7 @@ class FrontSearch:
         turns = [aims[i % 2] for i in range(len(starts))]
         threads = engine.start(starts, turns)
         engine.run()
-        return [
-            min(threads[end::2], key=lambda t: (t.region.standing, t.ending != Ending.CONVERGED))
-            for end in (0, 1)
-        ]
+        return [min(threads[end::2], key=lambda thread: thread.standing) for end in (0, 1)]
 
     def _units(self, starts: np.ndarray) -> np.ndarray:
         """A rough size for each objective: its spread, or failing that its magnitude, or 1."""
@@ -98,17 +94,16 @@ class FrontSearch:
         return np.where(spread > 0, spread, np.where(size > 0, size, 1.0))
 
     def _values_around(self, starts: np.ndarray) -> np.ndarray:
-        """Leaves out the far points that measuring the scale, or an earlier search, has left."""
+        """Leaves out the far points that measuring the scale has left."""
         engine, training = self._engine, self._engine.training
-        if not is_measured(engine):
-            return self._values()
-        distances = np.min([training.distances(u) for u in training.space.to_u(starts)], axis=0)
-        return self._values()[distances <= 2 * engine.options.radius]
+        numbers = (training.find(x) for x in starts)
+        distances = [training.distances(number) for number in numbers if number is not None]
+        return self._values()[np.min(distances, axis=0) <= 2 * engine.options.radius]
 
     def fill_in(self, ends: list[Thread], tradeoffs: int) -> list[Thread]:
         """The threads for the trade-offs between the ends."""
         engine, values = self._engine, self._values()
-        if any(end.region.standing.is_infeasible for end in ends):
+        if any(end.standing.is_infeasible for end in ends):
             return []
         first, second = (values[end.center] for end in ends)
         if not (first[0] < second[0] and second[1] < first[1]):
@@ -116,7 +111,7 @@ class FrontSearch:
         references = np.linspace(first, second, tradeoffs)[1:-1]
         aims = [_Chebyshev(self._pair, r, np.abs(second - first)) for r in references]
         # The line between the ends often runs near the front, and so offers good starts.
-        line = np.linspace(ends[0].region.u, ends[1].region.u, tradeoffs)[1:-1]
+        line = np.linspace(*engine.training.u([end.region.here for end in ends]), tradeoffs)[1:-1]
         engine.simulate([engine.training.space.to_x(u) for u in line])
         values = self._values()
         with arithmetic():
@@ -130,12 +125,12 @@ class FrontSearch:
         """For every simulation, whether it is as feasible as one of the ends had to be."""
         usable = ~np.isnan(self._values()[:, 0])
         for number in np.flatnonzero(usable).tolist():
-            usable[number] = any(end.region.is_feasible(number) for end in ends)
+            usable[number] = any(end.region.visits.is_feasible(number) for end in ends)
         return usable
 
     def front(self, threads: list[Thread]) -> Front:
         values, training = self._values(), self._engine.training
-        feasible = (thread for thread in threads if not thread.region.standing.is_infeasible)
+        feasible = (thread for thread in threads if not thread.standing.is_infeasible)
         centers = {thread.center for thread in feasible if thread.center is not None}
         kept: list[int] = []
         for number in sorted(centers, key=lambda number: (*values[number], number)):

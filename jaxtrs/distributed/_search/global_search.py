@@ -11,9 +11,11 @@ import numpy as np
 from jaxtrs.distributed._result import Ending
 from jaxtrs.distributed._search.basins import FALL_ERROR, Basins, Tangent
 from jaxtrs.distributed._search.engine import Engine
-from jaxtrs.distributed._search.region import Asking, Region
-from jaxtrs.distributed._search.thread import Thread, local_search
-from jaxtrs.distributed._surrogate.model import Model, NoGradient
+from jaxtrs.distributed._search.local import LocalSearch
+from jaxtrs.distributed._search.region import CLEAR, Asking, Region
+from jaxtrs.distributed._search.thread import Thread
+from jaxtrs.distributed._surrogate.constrained import ConstrainedModel
+from jaxtrs.distributed._surrogate.model import NoGradient
 from jaxtrs.distributed._surrogate.step import feasible_step, reduction
 
 # Objectives are in units of χ², so these gains mean the same in every problem.
@@ -21,7 +23,6 @@ _SETTLED = 0.05  # a thread whose model promises less has found its basin
 _UNSETTLED = 1.0  # one that gains more after that may have found another
 _WORTHWHILE = 0.01  # the least gain for which a sample moves
 
-_CLEAR = 3  # a difference of so many times the objective's noise is real
 _FALSE_LEADS = 3  # after which a sample follows no more
 _FALSE_CROSSINGS = 2  # after which it tries no more from one basin
 _MOST_MOVES = 10  # of one sample
@@ -36,9 +37,9 @@ class _Descent:
 
     def __init__(self, region: Region, basins: Basins) -> None:
         self._region, self._basins = region, basins
-        self._search = local_search(region)
+        self._search = LocalSearch(region, None).run()
         self._next: list[np.ndarray] = []
-        self._model: Model | None = None  # which the region drops when its thread ends
+        self._model: ConstrainedModel | None = None  # which the region drops when its thread ends
         self._settled_value = np.inf
         self.ending: Ending | None = None
 
@@ -115,7 +116,7 @@ class _Sample:
         """Returns whether the region's center has moved."""
         region, before = self._region, self._region.center
         least_gain = _WORTHWHILE if self._descent.ending else _SETTLED
-        ceiling = region.value - max(least_gain, _CLEAR * region.noise)
+        ceiling = region.value - max(least_gain, CLEAR * region.noise)
         known = self._false_leads + ([] if before is None else [region.u])
         for lead in self._basins.leads(self._number, ceiling, known):
             if len(self._false_leads) == _FALSE_LEADS:
@@ -157,7 +158,7 @@ class _Sample:
             hope = (1 + FALL_ERROR) * fall if first is None else fall
             if not region.values[number] - hope < ceiling:
                 break
-            u = training.u[number] + step
+            u = training.u(number) + step
             first, x = u if first is None else first, region.space.to_x(u)
             yield [x]
             reached = training.find(x)
@@ -170,7 +171,7 @@ class _Sample:
         """From a simulation to the model's minimum within the bounds, and the fall to it."""
         region, space = self._region, self._region.space
         direct, weights = region.objective.partials(*region.training.simulation(number))
-        gradient, u = space.pull_back(direct) + weights @ jacobian, region.training.u[number]
+        gradient, u = space.pull_back(direct) + weights @ jacobian, region.training.u(number)
         hessian = region.settings.make_hessian()
         hessian.observe(gradient, jacobian, _UNLIMITED)
         room = space.lower - u, space.upper - u
@@ -179,8 +180,8 @@ class _Sample:
 
     def _beside(self, number: int) -> np.ndarray:
         """A new point next to a simulation, so that no two samples can end as the same one."""
-        region, space, u = self._region, self._region.space, self._region.training.u[number]
-        step = _ASIDE * region.xtol * region.rng.standard_normal(len(u))
+        region, space, u = self._region, self._region.space, self._region.training.u(number)
+        step = _ASIDE * region.settings.xtol * region.rng.standard_normal(len(u))
         return space.to_x(u + step)
 
 

@@ -5,12 +5,9 @@ are cheap, so looking for one costs no simulation: over ever shorter stretches, 
 smooth gradient vanishes, and a jump does not.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxtrs.distributed._search.constrained import ConstrainedRegion
+from jaxtrs.distributed._search.region import Region
 
 _REACH = 3  # radii
 _RANDOM_LINES = 2  # beside the line of the next step
@@ -19,8 +16,8 @@ _JUMP = 0.1  # the share of the whole change that a kink keeps within the last s
 _NEGLIGIBLE = 1e-6  # change, as a share of the gradient
 
 
-def is_at_kink(region: "ConstrainedRegion") -> bool:
-    if region.values.prices is None or not region.values.objective.weights.any():
+def is_at_kink(region: Region) -> bool:
+    if not region.values.objective.weights.any():
         return False
     lines = region.rng.standard_normal((_RANDOM_LINES, region.space.size))
     lines = np.vstack([region.model.step(*region.room(), region.radius), lines])
@@ -29,7 +26,7 @@ def is_at_kink(region: "ConstrainedRegion") -> bool:
     return any(_has_jump(region, -way, way) for way in ways)
 
 
-def _has_jump(region: "ConstrainedRegion", first: np.ndarray, last: np.ndarray) -> bool:
+def _has_jump(region: Region, first: np.ndarray, last: np.ndarray) -> bool:
     """Between the ends of two steps."""
     model, norm = region.model, np.linalg.norm
     at_first, at_last = model.constraints_gradient(first), model.constraints_gradient(last)

@@ -140,7 +140,7 @@ class Ledger:
             self._outcomes.append(str(outcome) if isinstance(outcome, str) else outcome)
         if arrivals and self.shape is not None:
             for row in self._archive.adopt(max(arrival.inherited for arrival in arrivals)):
-                if self._training.space.holds(row.x):
+                if self._training.space.box.holds(row.x):
                     self._train_on(row.x, row.outcome)
         if self._dispatcher.stopped and not self._arrived:
             self._awaited.clear()

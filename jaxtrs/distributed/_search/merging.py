@@ -8,6 +8,7 @@ from jaxtrs.distributed._search.thread import Thread
 
 _REACH = 1.5  # radii, within which a thread's model is asked about another thread
 _AIM = 0.3  # a step that lands this near to a thread, as a share of the distance, aims at it
+_FAR = 0.2  # first radii
 _FORETOLD = (0.6, 1.5)  # the ratios of the actual to the predicted fall that bear a model out
 
 
@@ -17,13 +18,13 @@ def merge(rivals: list[Thread], busy: set[Thread]) -> None:
     if len(standing) < 2:
         return
     standing.sort(key=lambda thread: thread.value)
-    places = np.array([thread.region.u for thread in standing])
+    centers = np.array([thread.center for thread in standing])
     resolutions = np.array([thread.region.resolution for thread in standing])
     for rank, thread in enumerate(standing):
         if thread in busy:
             continue
         region = thread.region
-        distances = np.linalg.norm(places[:rank] - places[rank], axis=1)
+        distances = np.linalg.norm(region.training.u(centers[:rank]) - region.u, axis=1)
         same = distances < np.maximum(resolutions[:rank], resolutions[rank])
         near = np.flatnonzero(same | (distances <= _REACH * region.radius))
         for i in near[np.argsort(distances[near], kind="stable")]:
@@ -35,11 +36,12 @@ def merge(rivals: list[Thread], busy: set[Thread]) -> None:
 
 def _leads_to(region: Region, better: Region) -> bool:
     """Whether the step that a thread is about to try goes where a better thread already is."""
-    if region.trial is None or region.is_far_outside():
+    # From far outside the constraints, a step says little of the minimum that it will lead to.
+    is_far_outside = region.visits.distance_outside(region.here) > _FAR * region.settings.radius
+    if region.trial is None or is_far_outside:
         return False
     step, hoped = region.trial
-    assert better.center is not None
-    offset, fall = better.u - region.u, region.value - region.values[better.center]
+    offset, fall = region.training.u(better.here) - region.u, -region.rises([better.here])[0]
     aims_at_it = np.linalg.norm(offset - step) < _AIM * np.linalg.norm(offset) and fall > hoped / 2
     # A model that foretells the other's value leaves no room for a ridge between them.
     predicted = region.model.reduction(offset)

@@ -4,24 +4,27 @@ Those in φ have only to be good enough for its minimum, and large penalties mag
 These come from the balance of the gradients at the end, by least squares.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.optimize import nnls
 
-if TYPE_CHECKING:
-    from jaxtrs.distributed._search.constrained import ConstrainedRegion
+from jaxtrs.distributed._search.pricing import Pricing
+from jaxtrs.distributed._search.region import Region
 
 _ACTIVE = 2  # radii, within which a side or a bound counts as active
 _UNBALANCED = 0.1  # the share of f's gradient that the constraints may leave unexplained
 
 
-def estimate_multipliers(region: "ConstrainedRegion") -> np.ndarray:
+def active_sides(region: Region, pricing: Pricing) -> np.ndarray:
+    """Whether each row is at its lower side, and in a second row, at its upper one."""
+    rows, values = region.rows, region.row_values
+    near = pricing.change_over(_ACTIVE * region.radius) + pricing.hidden_gaps()
+    return np.array([values - rows.lower <= near, rows.upper - values <= near])
+
+
+def estimate_multipliers(region: Region, pricing: Pricing) -> np.ndarray:
     """For each row, the derivative of the least f by its active side. NaN if that is unclear."""
-    rows, values, pricing = region.rows, region.row_values, region.pricing
+    values, is_active = region.row_values, active_sides(region, pricing).ravel()
     is_continuous, reach = region.space.spacing == 0, _ACTIVE * region.radius
-    near = pricing.change_over(reach) + pricing.hidden_gaps()
-    is_active = np.r_[values - rows.lower <= near, rows.upper - values <= near]
     if not is_active.any() or not is_continuous.any():
         return np.zeros(len(values))
     lower, upper = region.room()

@@ -1,21 +1,25 @@
 """A thread's trust region: its best point, radius and model, and the moves that all phases use.
 
-Points, steps and radii are in the coordinates u of `Space`.
+Points, steps and radii are in the coordinates u of `Space`. The value that it lowers is the φ of
+`penalty`, which is f wherever no constraint matters.
 """
 
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxtrs.distributed._problem.constraints import Rows
 from jaxtrs.distributed._problem.objectives import Objective
-from jaxtrs.distributed._result import Ending
+from jaxtrs.distributed._problem.space import Space
+from jaxtrs.distributed._search.visits import Visits
+from jaxtrs.distributed._surrogate.constrained import ConstrainedModel
 from jaxtrs.distributed._surrogate.hessians import Hessian
-from jaxtrs.distributed._surrogate.model import Model
+from jaxtrs.distributed._surrogate.merit import Merit
+from jaxtrs.distributed._surrogate.penalty import Prices
 from jaxtrs.distributed._surrogate.sampling import missing_steps
 from jaxtrs.distributed._surrogate.training import TrainingSet
-from jaxtrs.distributed._surrogate.values import Values
 
 T = TypeVar("T")
 # Yields the points that it needs, and goes on once they are in the training set.
@@ -23,6 +27,9 @@ Asking = Generator[list[np.ndarray], None, T]
 
 VARIANCE = 1.5  # of a slope, above which its direction counts as missing from the fit
 AT_EDGE = 0.9  # of the radius: a step this long was cut short by it
+AROUND = 2  # radii, within which lie the points that a model rests on
+ROUNDING = 1e-14  # change, as a share of a value, that float64 alone can explain
+CLEAR = 3  # a difference of so many times the noise is real
 _STEPS, _STEPS_PER_VARIABLE = 1000, 200  # after which a thread has stalled
 _SHORTEST = 1e-13  # step that rounding leaves intact, as a share of the largest coordinate
 _LONGEST = 0.25  # step, at first
@@ -34,6 +41,7 @@ class Settings(NamedTuple):
     xtol: float  # the last
     crowd: int  # how many threads run together
     make_hessian: Callable[[], Hessian]
+    rows: Rows
 
 
 class Trial(NamedTuple):
@@ -41,31 +49,23 @@ class Trial(NamedTuple):
     predicted: float  # the model's reduction over it
 
 
-class Standing(NamedTuple):
-    """Sorts threads, best first."""
-
-    is_infeasible: bool
-    level: float  # its violation if so, and otherwise its objective
-
-
 class Region:
-    """The state of one thread. `ConstrainedRegion` overrides what concerns constraints.
+    """The state of one thread.
 
     Attributes:
         center: The number of its best simulation, once it has one.
-        value: The objective there.
-        first_value: That of its first center.
-        xtol: The last radius. It starts as the user's.
+        value: φ there, at the present prices.
         trial: The step that it is waiting for, if that is a trust-region step.
-        noise: The size of the objective's noise, once that has been seen to matter.
+        noise: The size of the noise in φ, once that has been seen to matter.
+        floor: The least radius, below which the fit would see more of the noise than of φ.
         blur: The distance within which noise hides the differences between points.
         foreseen: For its latest points, whether the model had predicted them closely.
+        has_failed: Whether one of its latest points did.
         is_hemmed_in: Whether failures have kept its last sampling from covering all directions.
         steps_left: Until it has stalled.
     """
 
-    model: Model
-    is_constrained = False
+    model: ConstrainedModel
 
     def __init__(
         self,
@@ -75,118 +75,132 @@ class Region:
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
-        self.training, self.space, self.objective = training, training.space, objective
+        self.training, self.objective, self.rows = training.view(), objective, settings.rows
         self.start, self.settings, self.rng = start, settings, rng
-        self.values = Values(training, objective, settings.radius)
+        self.values = Merit(self.training, objective, self.rows, settings.radius)
+        self.visits = Visits(self.values)
         self.center: int | None = None
-        self.value = self.first_value = np.inf
-        self.radius, self.xtol = settings.radius, settings.xtol
+        self.value = self.fun = np.inf
+        self.radius = settings.radius
         self.trial: Trial | None = None
-        self.noise = self.blur = 0.0
+        self.noise = self.floor = self.blur = 0.0
         self.foreseen: deque[bool] = deque([False], maxlen=2)
-        self.is_hemmed_in = self._has_converged = False
+        self.has_failed = self.is_hemmed_in = False
         self.steps_left = _STEPS + _STEPS_PER_VARIABLE * self.space.size
+        self._departure = self.space.to_u(start)  # where it was when it took its present scale
         self._seen: list[int] = []  # those of its latest points that have a value
         self._samples = self._failed_samples = 0  # since the radius last changed
 
     @property
+    def space(self) -> Space:
+        return self.training.space
+
+    @property
+    def here(self) -> int:
+        """The center of a thread that has one."""
+        assert self.center is not None
+        return self.center
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.training.x[self.here]
+
+    @property
     def u(self) -> np.ndarray:
-        return self.training.u[self.center]
+        return self.training.u(self.here)
 
     @property
-    def fun(self) -> float:
-        """The user's objective at the center. Under constraints, `value` has penalties besides."""
-        return self.value
+    def row_values(self) -> np.ndarray:
+        return self.values.rows_of(self.here)
 
     @property
-    def violation(self) -> float:
-        return 0.0
+    def gain(self) -> float:
+        """Since its first point."""
+        return self.values[self.visits.numbers[0]] - self.value
 
     @property
-    def standing(self) -> Standing:
-        return Standing(is_infeasible=self.center is None, level=self.fun)
-
-    @property
-    def multipliers(self) -> tuple[Any, ...]:
-        return ()
+    def hidden(self) -> float:
+        """The change of φ that noise or rounding can hide."""
+        return max(self.noise, ROUNDING * abs(self.value))
 
     @property
     def last_radius(self) -> float:
-        return max(self.xtol, _SHORTEST * np.abs(self.u).max(initial=0))
+        return max(self.settings.xtol, _SHORTEST * np.abs(self.u).max(initial=0))
 
     @property
     def longest_step(self) -> float:
         """Short, so that a thread stays in its basin; longer once it has travelled far."""
-        return max(_LONGEST, self.settings.radius, float(np.linalg.norm(self._travelled())) / 2)
-
-    @property
-    def has_diverged(self) -> bool:
-        return self.space.is_remote(self._travelled())
-
-    def _travelled(self) -> np.ndarray:
-        return self.u - self.space.to_u(self.start)
+        travelled = (self.u - self._departure)[~self.space.box.logs[self.space.box.is_free]]
+        return max(_LONGEST, self.settings.radius, float(np.linalg.norm(travelled)) / 2)
 
     @property
     def resolution(self) -> float:
         """A thread nearer than this is at the same point."""
-        radius = self.last_radius
-        if not self._has_converged:  # the scale may yet prove too coarse
-            radius = min(radius, self.settings.xtol * self.space.fineness(self.u))
-        return max(_SAME_POINT * radius, self.blur)
+        return max(_SAME_POINT * self.last_radius, self.blur)
 
     def room(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds on a step."""
-        return self.space.lower - self.u, self.space.upper - self.u
+        u = self.u
+        return self.space.lower - u, self.space.upper - u
+
+    def distances(self) -> np.ndarray:
+        return self.training.distances(self.here)
 
     def nearby(self, reach: float) -> np.ndarray:
         """The numbers of the other simulations within `reach` that the model may use."""
-        assert self.center is not None
-        distances = self.training.distances(self.u)
+        distances = self.distances()
         near = np.flatnonzero((distances > 0) & (distances <= reach))
-        return near[self.values.are_tame(self.center, near)]
+        return near[self.values.are_tame(self.here, near)]
+
+    def rises(self, numbers: np.ndarray | list[int]) -> np.ndarray:
+        """Of φ, from the center to these simulations."""
+        return np.array([self.values[number] for number in numbers]) - self.value
 
     def look(self, points: Sequence[np.ndarray]) -> None:
         """Move to the best of the points, if that is better than the center."""
         numbers = (self.training.find(x) for x in points)
         self._seen = [n for n in numbers if n is not None and self.values[n] < np.inf]
+        self.visits.numbers += self._seen
+        self.has_failed = len(self._seen) < len(points)
         for number in self._seen:
-            if self.values[number] < self.value:
+            if self.center is None or self.values.is_lower(number, self.center):
                 self.move_to(number)
-        if self.first_value == np.inf:
-            self.first_value = self.value
 
     def move_to(self, number: int) -> None:
         self.center, self.value = number, self.values[number]
+        self.fun = self.values.unpenalized[number]
+
+    def reprice(self, prices: Prices) -> None:
+        self.values.prices = prices
+        self.value = self.values[self.here]
 
     def simulate(self, steps: Sequence[np.ndarray] | np.ndarray) -> Asking[list[int]]:
         """Returns the numbers of those that the model may use. The center may move."""
-        return (yield from self._ask([self.space.to_x(self.u + step) for step in steps]))
+        u = self.u
+        return (yield from self._ask([self.space.to_x(u + step) for step in steps]))
 
-    def evaluate(self, places: np.ndarray) -> Asking[np.ndarray]:
-        """The objective at each row, or NaN where the model may not use it. The center may move."""
-        assert self.center is not None
-        here = self.training.x[self.center]  # which the way through u could round to a new point
-        points = [here if np.array_equal(u, self.u) else self.space.to_x(u) for u in places]
+    def visit(self, places: np.ndarray) -> Asking[np.ndarray]:
+        """The simulation at each row, or −1 if the model may not use it. The center may move."""
+        # The way through u could round the center to a new point.
+        points = [self.x if np.array_equal(u, self.u) else self.space.to_x(u) for u in places]
         usable = set((yield from self._ask(points)))
-        numbers = (self.training.find(x) for x in points)
-        return np.array([self.values[n] if n in usable else np.nan for n in numbers])
+        return np.array([n if n in usable else -1 for n in map(self.training.find, points)])
 
     def _ask(self, points: list[np.ndarray]) -> Asking[list[int]]:
         yield points
-        assert self.center is not None
         seen = np.array(self._seen, int)
-        usable = seen[self.values.are_tame(self.center, seen)].tolist()
+        usable = seen[self.values.are_tame(self.here, seen)].tolist()
         self.model.own.extend(usable)
         self.foreseen.extend(self.model.foresaw(number) for number in usable[-2:])
         return usable
 
     def sample(self, variance: float = VARIANCE, most: int | None = None) -> Asking[bool]:
         """Simulate in the directions that the fit lacks. Returns whether there were any."""
-        space, model, radius = self.space, self.model, self.radius
+        space, model, radius, u = self.space, self.model, self.radius, self.u
         self.is_hemmed_in = False
         # Convergence must rest on points at the last radius, however good the fit looks.
         is_final = radius <= self.last_radius and not self.noise
-        if model.is_exact or (model.is_accurate and not is_final):
+        if model.is_linear(self.settings.xtol) or (model.is_accurate and not is_final):
             return False
         allowed = 2 * space.size + 2 - (self._failed_samples if is_final else self._samples)
         lower, upper = self.room()
@@ -198,7 +212,7 @@ class Region:
             upper / radius,
             space.spacing / radius,
             min(most or space.size, max(0, allowed)),
-            lambda step: self.training.find(space.to_x(self.u + radius * step)) is None,
+            lambda step: self.training.find(space.to_x(u + radius * step)) is None,
             self.rng,
         )
         if not steps:
@@ -210,66 +224,46 @@ class Region:
         self.refit()
         return True
 
-    def plan(self) -> Trial:
-        """The next step of a descent. Under constraints, the center and radius may change first."""
-        return self.propose(*self.room(), self.radius)
-
-    def is_feasible(self, number: int) -> bool:
-        return True
-
-    def is_far_outside(self) -> bool:
-        """Of the constraints. Its next step then says little of the minimum that it will reach."""
-        return False
-
-    def is_at_kink(self) -> bool:
-        """Whether an active constraint is not smooth here."""
-        return False
-
-    def tighten(self) -> bool:
-        """After a descent: whether another must follow, since the constraints are not yet met."""
-        return False
-
-    def conclude(self, ending: Ending) -> Asking[Ending]:
-        """Any last steps, and how the thread then ends."""
-        yield from ()
-        return ending
-
     def propose(self, lower: np.ndarray, upper: np.ndarray, radius: float) -> Trial:
         """The model's step within these bounds."""
         step = self.model.step(lower, upper, radius)
         return Trial(step, self.model.reduction(step))
 
     def refit(self, rejected: Sequence[int] = ()) -> None:
-        assert self.center is not None
-        self.model.refit(self.center, self.radius, self.noise, rejected)
+        self.model.refit(self.here, self.radius, self.noise, rejected)
 
     def resize(self, radius: float) -> None:
         """Set the radius, and fit the model for it."""
-        self.radius = max(radius, self.last_radius)
+        self.radius = max(radius, self.last_radius, self.floor)
         self._samples = self._failed_samples = 0
         self.refit()
 
     def renew(self, radius: float) -> None:
         """Begin again from the center, with a model that remembers no curvature."""
-        assert self.center is not None
-        self.model = self._new_model(outputs=self.training.simulation(self.center)[1].size)
+        outputs = self.training.simulation(self.here)[1].size
+        hessian = self.settings.make_hessian()
+        self.model = ConstrainedModel(self.training, self.values, hessian, outputs)
         self.resize(radius)
+
+    def rescale(self, scale: np.ndarray, radius: float) -> None:
+        """Go on in another scale, with a new Hessian."""
+        self.model.rescale(scale / self.space.scale, self.settings.make_hessian())
+        self.training.space = self.space.rescaled(self.x, scale)
+        self._departure = self.u
+        self.resize(min(radius, self.longest_step))
 
     def restart(self) -> None:
         """Make the center the start of a new search, in a basin whose noise is not yet known."""
-        assert self.center is not None
-        self.start = self.training.x[self.center]
-        self.radius, self.noise, self.blur = self.settings.radius, 0.0, 0.0
+        self.start, self._departure = self.x, self.u
+        self.radius = self.settings.radius
+        self.noise = self.floor = self.blur = 0.0
 
-    def current_model(self) -> Model | None:
+    def current_model(self) -> ConstrainedModel | None:
         """There is none before the first fit, or after `release`."""
         return vars(self).get("model")
 
-    def _new_model(self, outputs: int) -> Model:
-        return Model(self.training, self.values, self.settings.make_hessian(), outputs)
-
-    def release(self, converged: bool) -> None:
+    def release(self) -> None:
         """Free what only a running thread needs. The model alone holds O(n²) numbers."""
-        self.trial, self._has_converged = None, converged
+        self.trial = None
         vars(self).pop("model", None)
         self.values.forget()

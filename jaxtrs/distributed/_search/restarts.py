@@ -30,10 +30,10 @@ class Restarts:
         if engine.stopped or not self._count or not self._are_due():
             return
         # A thread that is still running marks a minimum that is about to be found.
-        minima = [thread.region.u for thread in self._standing()]
+        minima = [space.to_u(thread.region.x) for thread in self._standing()]
         starts = space.to_u(np.array([thread.region.start for thread in self._first]))
         ends = [
-            start if thread.center is None else thread.destination()
+            start if thread.center is None else space.to_u(thread.destination())
             for thread, start in zip(self._first, starts, strict=True)
         ]
         points = self._choose(starts, np.array(ends), np.array(minima))
@@ -53,7 +53,8 @@ class Restarts:
         if len(regions) > 1 or not options.asynchronous:
             return len(regions) > 1
         regions = [thread.region for thread in self._standing()]
-        places = [region.u for region in regions if region.radius < _CLOSING * options.radius]
+        closing = (region for region in regions if region.radius < _CLOSING * options.radius)
+        places = [self._engine.training.u(region.here) for region in closing]
         return bool(places) and np.ptp(places, axis=0).max(initial=0) > options.radius
 
     def _choose(self, starts: np.ndarray, ends: np.ndarray, minima: np.ndarray) -> list[np.ndarray]:

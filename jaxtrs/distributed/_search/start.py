@@ -20,8 +20,9 @@ def find_start(region: Region) -> Asking[bool]:
         direction = region.rng.standard_normal(len(u))
         step = region.radius * 2**attempt * direction / np.linalg.norm(direction)
         steps = [step, -step]
-        if np.isfinite(distances := training.distances(u)).any():
-            steps[1] = (training.u[np.argmin(distances)] - u) * (attempt + 1) / _ATTEMPTS
+        start = training.find(region.start)
+        if start is not None and np.isfinite(distances := training.distances(start)).any():
+            steps[1] = (training.u(np.argmin(distances)) - u) * (attempt + 1) / _ATTEMPTS
         yield [space.to_x(u + step) for step in steps]
     return region.center is not None
 

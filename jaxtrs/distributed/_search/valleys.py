@@ -10,9 +10,8 @@ changes the objective by about the same amount, the signal. In the frame a valle
 
 import numpy as np
 
-from jaxtrs.distributed._search.convergence import AROUND, ROUNDING
 from jaxtrs.distributed._search.descent import POOR
-from jaxtrs.distributed._search.region import Asking, Region
+from jaxtrs.distributed._search.region import AROUND, Asking, Region
 from jaxtrs.distributed._surrogate.hessians import Measured
 from jaxtrs.distributed._surrogate.indefinite import solve_indefinite
 from jaxtrs.distributed._surrogate.step import feasible_step, reduction
@@ -35,7 +34,7 @@ _RETRIES = (1.0, 0.8, 0.6, 0.4)  # multiples of a step, tried in turn while its 
 def check_curvature(region: Region) -> Asking[bool]:
     """Returns whether the thread has found a way on."""
     moving = (region.space.spacing == 0) & ~region.model.pressed
-    if not (region.model.hessian.remembers and moving.any()):
+    if not ((region.model.hessian.remembers or region.model.is_engaged) and moving.any()):
         return False
     curvature = region.model.curvature(region.last_radius)
     if not np.isfinite(curvature).all():
@@ -59,8 +58,7 @@ def check_curvature(region: Region) -> Asking[bool]:
 def _distant_curvature(region: Region) -> float:
     """That which points well beyond the last radius show. At a kink it is far below the fit's."""
     near = region.nearby(region.settings.radius)
-    distances = region.training.distances(region.u)[near]
-    rises = np.array([region.values[number] for number in near]) - region.value
+    distances, rises = region.distances()[near], region.rises(near)
     curvatures = (2 * rises / distances**2)[distances > _DISTANT * region.last_radius]
     return float(np.median(curvatures)) if curvatures.size else np.inf
 
@@ -74,16 +72,16 @@ def _fitted_step(region: Region, moving: np.ndarray, curvature: np.ndarray) -> A
     if region.noise or np.linalg.norm(step) <= region.last_radius:
         return False
     yield from region.simulate([step])
-    return before - region.value > max(POOR * reduction(hessian, gradient, step), _hidden(region))
+    return before - region.value > max(POOR * reduction(hessian, gradient, step), region.hidden)
 
 
 def _newton(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking[bool]:
     """Step on measured models until they find no more to gain. Returns whether any did."""
     signal = np.linalg.norm(curvature, 2) * region.last_radius**2 / 2
-    signal = first_signal = _SIGNAL * region.noise or max(signal, _SIGNAL * _hidden(region))
+    signal = first_signal = _SIGNAL * region.noise or max(signal, _SIGNAL * region.hidden)
     frame = _stretch(region, np.eye(len(moving))[:, moving], curvature, signal, np.inf)
     has_gained, fruitless = False, 0
-    while fruitless < _MOST_FRUITLESS and region.steps_left > 0 and not region.has_diverged:
+    while fruitless < _MOST_FRUITLESS and region.steps_left > 0:
         region.steps_left -= moving.sum()
         before, value = region.u.copy(), region.value
         origin, frame = _within_bounds(region, frame, moving)
@@ -94,16 +92,16 @@ def _newton(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking
         promise = max((reduction(Measured(matrix), gradient, s) for s in steps), default=0.0)
         targets = [origin + frame @ step for step in steps]
         targets = [t for t in targets if np.linalg.norm(t - before) > region.last_radius]
-        if is_promising := bool(targets and promise > _hidden(region)):
+        if is_promising := bool(targets and promise > region.hidden):
             yield from region.simulate([target - region.u for target in targets])
         has_moved = np.linalg.norm(region.u - before) > AROUND * region.last_radius
-        if has_moved and value - region.value > _hidden(region):
+        if has_moved and value - region.value > region.hidden:
             has_gained, fruitless = True, 0
             signal = max(_OF_GAIN * (value - region.value), min(signal, first_signal))
         else:
             fruitless += 1
             if is_promising:
-                signal = max(_FINER * signal, _SIGNAL * _hidden(region))
+                signal = max(_FINER * signal, _SIGNAL * region.hidden)
         earlier, frame = frame, _stretch(region, frame, matrix, signal, _MOST_STRETCH)
         frame = _within_bounds(region, frame, moving)[1]
         stretches = np.linalg.svd(np.linalg.lstsq(earlier, frame)[0], compute_uv=False)
@@ -111,11 +109,6 @@ def _newton(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking
         if fruitless and is_settled and not is_promising:
             break
     return has_gained
-
-
-def _hidden(region: Region) -> float:
-    """The change of the objective that noise or rounding can hide."""
-    return max(region.noise, ROUNDING * abs(region.value))
 
 
 def _stretch(
@@ -155,7 +148,8 @@ def _differences(
         steps = np.vstack(
             [np.zeros(len(origin)), factor * lines[missing], -factor * lines[missing]]
         )
-        values = yield from region.evaluate(origin + steps)
+        numbers = yield from region.visit(origin + steps)
+        values = np.array([region.values[n] if n >= 0 else np.nan for n in numbers.tolist()])
         ahead, behind = np.split(values[1:] - values[0], 2)
         slopes[missing] = (ahead - behind) / (2 * factor)
         bends[missing] = (ahead + behind) / factor**2

@@ -61,14 +61,14 @@ def probe_sideways(region: Region) -> Asking[bool]:
 
 def _find_wall(region: Region, reach: float) -> tuple[np.ndarray, float] | None:
     """A unit normal that points to the failures, and how far along it successes have come."""
-    offsets = region.training.u - region.u
-    distances = np.linalg.norm(offsets, axis=1)
+    distances = region.training.distances(region.here, to_failures=True)
     near = np.argsort(distances, kind="stable")[: _MOST_POINTS * (region.space.size + 1)]
     near = near[distances[near] <= reach]
     is_good = np.isin(near, region.nearby(reach)) | (near == region.center)
     if is_good.all():
         return None
-    good, bad = offsets[near[is_good]], offsets[near[~is_good]]
+    offsets = region.training.u(near) - region.u
+    good, bad = offsets[is_good], offsets[~is_good]
     gap = _shortest_gap(good / region.radius, bad / region.radius)
     if (width := np.linalg.norm(gap)) < _NARROWEST:
         return None

@@ -34,6 +34,7 @@ class Fit(NamedTuple):
     jacobian: np.ndarray  # outputs × n
     information: np.ndarray  # n × n: the inverse covariance of a slope
     error: float  # an estimate of the error in weightsᵀJ, from how far that is from linear
+    roughness: float  # the curvature of weightsᵀy that would explain that; infinite if unknown
 
 
 class Surrogate:
@@ -52,9 +53,17 @@ class Surrogate:
         """The change of weightsᵀJ over a step."""
         return (weights @ self._basis) @ (self._curvature @ step)
 
+    def curvature(self, weights: np.ndarray) -> np.ndarray:
+        """The Hessian of weightsᵀy."""
+        return np.tensordot(weights @ self._basis, self._curvature, 1)
+
     def bulge(self, step: np.ndarray) -> np.ndarray:
         """½ sᵀCs, for each output."""
         return self._basis @ (self._curvature @ step @ step) / 2
+
+    def rescale(self, factors: np.ndarray) -> None:
+        """Change to coordinates whose units are longer by these factors."""
+        self._curvature *= np.outer(factors, factors)
 
     def fit(
         self,
@@ -70,7 +79,7 @@ class Surrogate:
         """
         m, n = steps.shape
         if m == 0 or n == 0:
-            return Fit(np.zeros((len(weights), n)), np.zeros((n, n)), np.inf)
+            return Fit(np.zeros((len(weights), n)), np.zeros((n, n)), np.inf, np.inf)
         self._follow(weights)
         basis, S = self._basis, steps / radius
         carried = np.einsum("kmn,mn->mk", steps @ self._curvature, steps) / 2
@@ -84,10 +93,11 @@ class Surrogate:
         misfits = right - Q @ (Q.T @ right)
         misfit, carried_misfit = np.hsplit(misfits[:, 1:], 2)
 
-        error = np.inf
+        error = roughness = np.inf
         spread = np.linalg.norm(R) * np.linalg.norm(R_inverse)
         if m >= n + SPARE_POINTS and spread < _WELL_SPREAD:
-            error = np.linalg.norm(misfits[:, 0]) * np.linalg.norm(R_inverse) / np.sqrt(m - n)
+            roughness = np.linalg.norm(misfits[:, 0]) / np.sqrt(m - n)
+            error = roughness * np.linalg.norm(R_inverse)
 
         share = _share(carried_misfit, misfit) if m > n else np.ones(basis.shape[1])
         multipliers = solve_triangular(
@@ -101,7 +111,7 @@ class Surrogate:
         to_slope = solve_triangular(L, Q, lower=True, trans="T", check_finite=False).T
         to_slope = R_inverse @ to_slope / radius
         slope = to_slope @ changes - (to_slope @ (share * carried)) @ basis.T
-        return Fit(slope.T, R.T @ R, error / radius)
+        return Fit(slope.T, R.T @ R, error / radius, roughness / radius**2)
 
     def _follow(self, weights: np.ndarray) -> None:
         """Turn the basis so that it spans `weights`."""

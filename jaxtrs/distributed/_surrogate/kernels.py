@@ -11,6 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtrs._api.covariance import covariance as covariance
+from jaxtrs._api.covariance import errors_and_correlations as errors_and_correlations
+from jaxtrs._api.covariance import plus_minus as plus_minus
 from jaxtrs._checks import check_choice as check_choice
 from jaxtrs._jax.devices import on_cpu as on_cpu
 from jaxtrs._models.lbfgs import hessian as _hessian

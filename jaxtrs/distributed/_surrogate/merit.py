@@ -1,4 +1,4 @@
-"""What a thread with constraints minimises: φ of `penalty`, on the shared simulations."""
+"""What a thread minimises: φ of `penalty`, on the shared simulations."""
 
 import numpy as np
 
@@ -36,8 +36,7 @@ class _Magnitude:
     def value(self, x: np.ndarray, y: np.ndarray) -> float:
         values = self._rows.at(x, y)
         sides = np.r_[self._rows.lower, self._rows.upper]
-        size = float(np.abs(values).sum() + np.abs(sides[np.abs(sides) < HUGE]).sum())
-        return size + self._rows.usual_change  # or beside c = 0, any rise could look huge
+        return float(np.abs(values).sum() + np.abs(sides[np.abs(sides) < HUGE]).sum())
 
     def partials(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._rows.partials(x, y, np.sign(self._rows.at(x, y)))
@@ -62,10 +61,21 @@ class Merit(Values):
         self.prices: Prices | None = None
 
     def __getitem__(self, number: int) -> float:
+        if not self.rows:
+            return self.unpenalized[number]
         if self.unpenalized[number] == np.inf or self._magnitudes[number] == np.inf:
             return np.inf
         cost = 0.0 if self.prices is None else self.prices.cost(self.rows_of(number))
         return self.unpenalized[number] + cost
+
+    def is_lower(self, number: int, other: int) -> bool:
+        """Until there are prices, f is a reason to move only between feasible points."""
+        is_unpriced = self.rows and self.prices is None
+        if is_unpriced and any(
+            self.rows.violations(self.rows_of(n)).any() for n in (number, other)
+        ):
+            return False
+        return self[number] < self[other]
 
     def at(self, x: np.ndarray, y: np.ndarray) -> float:
         """φ for an output that was predicted, not simulated."""
@@ -76,9 +86,8 @@ class Merit(Values):
         return self.rows.at(*self._training.simulation(number))
 
     def are_tame(self, center: int, numbers: np.ndarray) -> np.ndarray:
-        return self.unpenalized.are_tame(center, numbers) & self._magnitudes.are_tame(
-            center, numbers
-        )
+        are_tame = self.unpenalized.are_tame(center, numbers)
+        return are_tame & self._magnitudes.are_tame(center, numbers) if self.rows else are_tame
 
     def forget(self) -> None:
         self.unpenalized.forget()

@@ -13,6 +13,7 @@ from jaxtrs.distributed._surrogate.values import Values
 
 _TRUST = 0.2  # a gradient with a smaller relative error needs no more samples
 _ROUNDING = 1e-8  # relative error of a slope that is fitted to linear outputs
+_OF_XTOL = 0.1
 _FORESEEN = 0.01  # error of a prediction, as a share of the objective's change
 _CROWDED = 0.1  # radii: nearer points say little about a slope
 _MOST_EXTRA = 100  # points in a fit beyond 2n, since it costs the cube of their number
@@ -30,7 +31,7 @@ class Model:
         pressed: The variables that are on a bound, with the way down beyond it.
         information: That of the fit behind the gradient.
         is_accurate: Whether the outputs are so nearly linear that more samples would add little.
-        is_exact: Whether they are linear up to rounding in every variable, at any radius.
+        roughness: The curvature that it would take to explain how far they are from linear.
         weights: ∇ᵧF.
         own: The thread's latest simulations. They are always fitted, so that those of other
             threads cannot crowd out the directions it has sampled.
@@ -40,7 +41,8 @@ class Model:
     pressed: np.ndarray
     information: np.ndarray
     is_accurate: bool
-    is_exact: bool
+    roughness: float
+    _nonlinearity: float
     weights: np.ndarray
     _jacobian: np.ndarray
 
@@ -66,6 +68,15 @@ class Model:
             if trial != center:
                 self.hessian.learn(*self._pair(trial), moved=False)
 
+    def rescale(self, factors: np.ndarray, hessian: Hessian) -> None:
+        """Change to units that are longer by these factors, and to a new Hessian. Then refit."""
+        self._surrogate.rescale(factors)
+        self.hessian, self._center = hessian, None
+
+    def is_linear(self, xtol: float) -> bool:
+        """Whether the outputs are so in every variable, as far as a minimum within `xtol` asks."""
+        return self._nonlinearity <= max(_ROUNDING, _OF_XTOL * xtol)
+
     def tangent(self) -> tuple[int, np.ndarray]:
         """The simulation at which the outputs were last fitted, and their Jacobian there."""
         assert self._center is not None
@@ -85,7 +96,7 @@ class Model:
         """Whether the last fit predicted this new simulation closely, which noise would prevent."""
         assert self._center is not None
         training, weights = self._training, self.weights
-        s = training.u[number] - training.u[self._center]
+        s = training.u(number) - training.u(self._center)
         change = np.diff(training.outputs([self._center, number]), axis=0)[0]
         error = weights @ (change - self._jacobian @ s) - s @ self._surrogate.bend(weights, s) / 2
         return bool(abs(error) < _FORESEEN * abs(self._values[number] - self._values[self._center]))
@@ -93,7 +104,7 @@ class Model:
     def curvature(self, length: float) -> np.ndarray:
         """The objective's Hessian as the fit has it, by differences of the model's gradient."""
         assert self._center is not None
-        space, u = self._training.space, self._training.u[self._center]
+        space, u = self._training.space, self._training.u(self._center)
         y = self._training.simulation(self._center)[1]
         lengths = np.where(space.upper - u >= u - space.lower, length, -length)
         columns = []
@@ -103,34 +114,30 @@ class Model:
         matrix = np.array(columns) / lengths[:, None]
         return (matrix + matrix.T) / 2
 
-    def blurring_curvature(self, greatest: float) -> float:
-        """How much of the greatest curvature puts an error into the fitted gradient: all."""
-        return greatest
-
     def _fit(self, center: int, radius: float, noise: float) -> None:
-        training, u = self._training, self._training.u[center]
+        training, u = self._training, self._training.u(center)
         direct, weights = self._partials(*training.simulation(center))
         if not (np.isfinite(direct).all() and np.isfinite(weights).all()):
             raise NoGradient
         near = self._neighbours(center, radius, noise > 0)
         outputs = training.outputs([center, *near])
         changes = outputs[1:] - outputs[0]
-        fit = self._surrogate.fit(training.u[near] - u, changes, weights, radius, noise)
+        fit = self._surrogate.fit(training.u(near) - u, changes, weights, radius, noise)
         gradient = direct + weights @ fit.jacobian
         if not np.isfinite(np.linalg.norm(gradient)):
             raise NoGradient
-        rounding = _ROUNDING * np.linalg.norm(np.abs(weights) @ np.abs(fit.jacobian))
-        self.is_accurate = bool(fit.error <= _TRUST * np.linalg.norm(gradient) + rounding)
+        terms = float(np.linalg.norm(np.abs(weights) @ np.abs(fit.jacobian)))
+        self.is_accurate = bool(fit.error <= _TRUST * np.linalg.norm(gradient) + _ROUNDING * terms)
         self.pressed = pressed(gradient, training.space.lower - u, training.space.upper - u)
         # No step moves a variable that has no effect or is on a bound, so none checks its slope.
         is_checked = fit.jacobian.any(axis=0).all() and not np.any(self.pressed)
-        self.is_exact = bool(fit.error <= rounding and is_checked)
-        self.gradient, self.information = gradient, fit.information
+        self._nonlinearity = (fit.error and fit.error / np.float64(terms)) if is_checked else np.inf
+        self.gradient, self.information, self.roughness = gradient, fit.information, fit.roughness
         self._center, self._jacobian, self.weights = center, fit.jacobian, weights
 
     def _pair(self, other: int) -> tuple[np.ndarray, np.ndarray]:
         """The step from the center to another simulation, and the gradient's change over it."""
-        s = self._training.u[other] - self._training.u[self._center]
+        s = self._training.u(other) - self._training.u(self._center)
         return s, self._gradient_change(s, *self._training.simulation(other))
 
     def _gradient_change(self, s: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -140,10 +147,10 @@ class Model:
 
     def _partials(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         direct, weights = self._values.objective.partials(x, y)
-        return self._training.space.pull_back(direct), weights
+        return self._training.space.pull_back(direct, x), weights
 
     def _neighbours(self, center: int, radius: float, is_noisy: bool) -> np.ndarray:
-        distances = self._training.distances(self._training.u[center]) / radius
+        distances = self._training.distances(center) / radius
         usable = np.flatnonzero(np.isfinite(distances) & (distances > 0))
         # Where many threads have converged, their crowded points would leave no room for others.
         rank = np.maximum(distances[usable], _CROWDED**2 / distances[usable])

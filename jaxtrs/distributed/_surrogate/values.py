@@ -41,7 +41,7 @@ class Values:
         if not len(numbers):
             return np.zeros(0, bool)
         rises = np.array([self[number] for number in numbers.tolist()]) - value
-        lengths = np.linalg.norm(training.u[numbers] - training.u[center], axis=1)
+        lengths = np.linalg.norm(training.u(numbers) - training.u(center), axis=1)
         lengths /= self._first_radius
         changes = np.abs(rises) / lengths**2  # NaN for the center itself
         is_near = (changes > 0) & (lengths <= _NEAR)

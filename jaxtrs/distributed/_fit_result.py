@@ -1,0 +1,59 @@
+"""What `least_squares` returns: a `Result` with error bars."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxtrs.distributed._result import Result
+from jaxtrs.distributed._search.arithmetic import arithmetic
+from jaxtrs.distributed._surrogate import kernels
+
+_SLOPE_ERROR = 1e-7  # relative, at best: a direction that changes the residuals less is left open
+_MOST_SHOWN = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeastSquaresResult(Result):
+    """The result of `least_squares`. Printing it shows each parameter ± its standard error."""
+
+    _factor: np.ndarray | None = None  # R with RᵀR = JᵀJ, if the best thread converged
+    _normals: np.ndarray | None = None  # the active constraints' gradients
+    _is_fixed: np.ndarray | None = None
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """That of the parameters, (JᵀJ)⁻¹ · fun / (m − n), as in `jaxtrs.least_squares`.
+
+        J is the search's last estimate, so this costs no simulation. It is NaN unless the best
+        thread converged.
+        """
+        with arithmetic():
+            return np.array(kernels.covariance(*self._errors_and_correlations))
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """The standard errors: infinite for an undetermined parameter, and 0 for a fixed one."""
+        return self._errors_and_correlations[0].copy()
+
+    @functools.cached_property
+    def _errors_and_correlations(self) -> tuple[np.ndarray, np.ndarray]:
+        n = len(self.x)
+        if self._factor is None or self._normals is None:
+            return np.where(self._is_fixed, 0, np.nan), np.eye(n)
+        normals = np.vstack([self._normals, np.eye(n)[self._is_fixed]])
+        factor = np.pad(self._factor, ((0, n - len(self._factor)), (0, 0)))
+        with arithmetic():
+            errors, correlations = kernels.errors_and_correlations(
+                factor, normals if len(normals) else None, self.fun, self.y.size - n, _SLOPE_ERROR
+            )
+        return np.where(self._is_fixed, 0, errors), np.asarray(correlations)
+
+    def __repr__(self) -> str:
+        if np.isnan(self.stderr).any():
+            return super().__repr__()
+        pairs = list(zip(self.x, self.stderr, strict=True))[:_MOST_SHOWN]
+        lines = [f"x[{i}] = {kernels.plus_minus(*pair)}" for i, pair in enumerate(pairs)]
+        more = len(self.x) - len(lines)
+        rest = [f"and {more:,} more: see result.stderr"] * (more > 0)
+        return "\n".join([super().__repr__(), *lines, *rest])

@@ -1,0 +1,177 @@
+"""The one way to find the scale: each variable's own size, corrected by probes along the axes.
+
+A start of 1e-12 may be a permeability in m², or a zero after rounding. A start of 1 may be a
+guess at a pressure in pascals. Only the simulator can tell. So a variable whose step has far less
+effect than the others' gets a larger scale, for as long as its effect grows with the step. And one
+whose step has far more gets a smaller one, but no smaller than its own size. Bounds only limit a
+scale, since wide ones may only mean "large".
+
+Sizes and scales are in the plain coordinates of `Space`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxtrs.distributed._problem.box import Box
+from jaxtrs.distributed._problem.checks import per_variable
+from jaxtrs.distributed._problem.constraints import Rows
+from jaxtrs.distributed._problem.objectives import Objective, SumOfSquares
+from jaxtrs.distributed._search.region import CLEAR, Asking
+from jaxtrs.distributed._surrogate.training import TrainingSet
+
+_OWN = 2  # a scale, in multiples of the variable's magnitude
+_ZERO = 1e-50  # a smaller magnitude is no measure of anything
+_INTEGER_SCALE = 10.0  # the least, so that a first radius of 0.1 reaches the next integer
+_STEP = 0.05  # of the scale; with the default radius, a thread reuses these as its first samples
+_FAINT, _STRONG = 0.003, 10  # effects, as shares of the usual one, that call for another scale
+_VISIBLE = 1e-3  # of a function's size: the least that its usual change is taken to be
+_JUMPS = (10.0, 100.0)  # of a scale in one round, at least and at most
+_ROUNDS = 12
+_FARTHEST, _FARTHEST_IN_FLOAT32 = 1e4, 1e7  # a probe, in multiples of the size so far
+
+
+class Scale(NamedTuple):
+    lengths: np.ndarray
+    sizes: np.ndarray  # the variables' own, when it was found
+    is_given: bool  # by the user, and so not to be changed
+    is_idle: np.ndarray  # whether no probe of a variable had any effect
+    is_unsettled: np.ndarray  # whether it would have grown further
+
+
+def own_sizes(box: Box, points: np.ndarray) -> np.ndarray:
+    """The scale that each variable's magnitude suggests, or 0. A logarithm's is 1, or its spread."""
+    plain = box.plain(np.atleast_2d(points))
+    sizes = _OWN * np.abs(plain).max(axis=0)
+    sizes = np.where(box.logs[box.is_free], np.maximum(np.ptp(plain, axis=0), 1), sizes)
+    return np.minimum(np.where(sizes > _ZERO, sizes, 0), box.widths)
+
+
+def first_scale(box: Box, starts: np.ndarray, given: ArrayLike | None) -> Scale:
+    sizes, nothing = own_sizes(box, starts), np.zeros(box.is_free.sum(), bool)
+    if given is None:
+        lengths = np.where(sizes > 0, sizes, np.minimum(_OWN, box.widths))
+        lengths = np.maximum(lengths, _INTEGER_SCALE * box.integers[box.is_free])
+    else:
+        lengths = per_variable("scale", given, len(box.lower))
+        if not np.all(np.isfinite(lengths) & (lengths > 0)):
+            raise ValueError(f"`scale` must be positive and finite, got {given!r}.")
+        lengths = lengths[box.is_free]
+    return Scale(lengths, sizes, given is not None, nothing, nothing)
+
+
+class Probes:
+    """Steps along each variable from one simulation, and what they do to each function.
+
+    The functions are the objectives and the constraints' rows. A sum of squares hardly changes near
+    its minimum, so it is judged by its residuals, unless the `noise` in its value is known.
+    """
+
+    def __init__(
+        self,
+        training: TrainingSet,
+        number: int,
+        objectives: Sequence[Objective],
+        rows: Rows,
+        noise: float = 0.0,
+    ) -> None:
+        self._training, self._objectives, self._rows, self._noise = (
+            training,
+            objectives,
+            rows,
+            noise,
+        )
+        self._x, y = training.simulation(number)
+        self._box, self._values = training.space.box, self._functions(self._x)
+        with np.errstate(over="ignore"):
+            self._is_float32 = np.array_equal(np.float32(y), y)
+        self._sizes = np.array([np.linalg.norm(value) for value in self._values])
+        if rows:
+            sides = np.nan_to_num([rows.lower, rows.upper], posinf=0, neginf=0)
+            to_side = np.abs(rows.at(self._x, y) - np.where(sides, sides, np.nan))
+            count = len(objectives)
+            self._sizes[count:] = np.fmax(self._sizes[count:], np.fmin(*to_side))
+        eps = np.finfo(np.float32 if self._is_float32 else np.float64).eps
+        self._errors = CLEAR * eps * self._sizes
+        self._errors[: len(objectives)] += CLEAR * noise
+
+    def measure(self, first: Scale, sizes: np.ndarray) -> Asking[Scale]:
+        """The scale that suits this point, where the variables have these `sizes`."""
+        box, lengths = self._box, first.lengths
+        is_open = is_probed = ~box.integers[box.is_free]
+        changes = yield from self._changes(lengths, is_probed)
+        longest, shortest = self._longest(lengths), np.minimum(sizes, lengths)
+        if first.is_given:
+            longest = shortest = lengths
+        for _ in range(_ROUNDS):
+            effects = self._effects(changes, np.minimum(sizes / lengths, 1))
+            grows = is_open & (effects < _FAINT) & (lengths < longest)
+            shrinks = is_open & ~(effects <= _STRONG) & (lengths > shortest)
+            if not (grows | shrinks).any():
+                break
+            jumps = np.clip(np.nan_to_num(np.maximum(effects, 1 / effects) ** 0.5), *_JUMPS)
+            tried = np.clip(lengths * jumps ** (1 * grows - shrinks), shortest, longest)
+            found = yield from self._changes(tried, grows | shrinks)
+            # A longer step that fails, or that does little more, has passed the variable's range.
+            keeps_pace = found >= changes * np.sqrt(tried / lengths)[:, None]
+            is_better = shrinks | (grows & np.all(keeps_pace | (changes == 0), axis=1))
+            is_better &= shrinks | np.isfinite(found).all(axis=1)
+            is_open = is_open & (is_better | ~grows)
+            lengths = np.where(is_better, tried, lengths)
+            changes = np.where(is_better[:, None], found, changes)
+        effects = self._effects(changes, np.minimum(sizes / lengths, 1))
+        is_idle = is_probed & (effects == 0)
+        is_unsettled = is_open & (effects < _FAINT) & (lengths < box.widths) & ~is_idle
+        is_lost = is_idle | (~(effects <= _STRONG) & (lengths > shortest))
+        lengths = np.where(is_lost, first.lengths, lengths)
+        return Scale(lengths, sizes, first.is_given, is_idle, is_unsettled & (not first.is_given))
+
+    def _longest(self, lengths: np.ndarray) -> np.ndarray:
+        """The largest scale that may be tried."""
+        box, most = self._box, _FARTHEST_IN_FLOAT32 if self._is_float32 else _FARTHEST
+        steps = np.maximum(most * lengths / _OWN, 1)
+        steps = np.where(box.logs[box.is_free], np.log(most), steps)
+        return np.maximum(np.minimum(steps / _STEP, box.widths), lengths)
+
+    def _effects(self, changes: np.ndarray, own_shares: np.ndarray) -> np.ndarray:
+        """For each variable, its largest change of a function, over the usual change of that.
+
+        The usual one is the most that any variable does in a step of its own size. Where they are
+        all near zero, it is the most that any does, unless that is too much for the function's size.
+        """
+        known = np.nan_to_num(changes)
+        by_own_size = (known * own_shares[:, None] ** 2).max(axis=0)
+        by_size = np.clip(known.max(axis=0), _VISIBLE * self._sizes, _STEP * self._sizes)
+        usual = np.maximum(by_own_size, by_size)
+        return (changes / np.where(usual > 0, usual, known.max(axis=0) + _ZERO)).max(axis=1)
+
+    def _changes(self, lengths: np.ndarray, chosen: np.ndarray) -> Asking[np.ndarray]:
+        """A row for each variable, and a column for each function. NaN if both ways fail."""
+        space = self._training.space.rescaled(self._x, lengths)
+        away = np.where(self._box.plain(self._x) < 0, -_STEP, _STEP)  # from zero
+        steps = np.diag(np.where((space.lower <= away) & (away <= space.upper), away, -away))
+        changes = np.zeros((len(lengths), len(self._values)))
+        changes[chosen] = np.nan
+        for way in (1, -1):
+            points = {i: space.to_x(way * steps[i]) for i in np.flatnonzero(chosen)}
+            points = {i: x for i, x in points.items() if not np.array_equal(x, self._x)}
+            if points:
+                yield list(points.values())
+            for i, x in points.items():
+                pairs = zip(self._functions(x), self._values, strict=True)
+                changes[i] = np.fmin(changes[i], [np.linalg.norm(a - b) for a, b in pairs])
+            # It may have met a wall, which some simulators mark with a huge number.
+            chosen = ~np.all(
+                changes <= np.where(self._sizes, _STRONG * self._sizes, np.inf), axis=1
+            )
+        return np.where(changes <= self._errors, 0, changes)
+
+    def _functions(self, x: np.ndarray) -> list[np.ndarray | float]:
+        number = self._training.find(x)
+        if number is None or (y := self._training.y[number]) is None:
+            return [np.nan] * len(self._values)
+        by_residuals = isinstance(self._objectives[0], SumOfSquares) and not self._noise
+        values = [y] if by_residuals else [F.value(x, y) for F in self._objectives]
+        return [np.where(np.isfinite(v), v, np.nan) for v in (*values, *self._rows.at(x, y))]
