@@ -68,7 +68,14 @@ class LocalSearch:
             elif ending not in (Ending.CONVERGED, Ending.BLOCKED):
                 return ending
             elif not (yield from self._find_way_on(ending)):
-                return Ending.FLAT if _is_flat(region) else ending
+                return Ending.FLAT if _is_flat(region) else self._allow_for_noise(ending)
+
+    def _allow_for_noise(self, ending: Ending) -> Ending:
+        """Gauss-Newton knows what is left to gain, and noise may have kept the thread from it."""
+        region = self._region
+        is_short = self._noise.promise > _SCATTER * region.noise > 0
+        is_known = not region.model.hessian.remembers and ending is Ending.CONVERGED
+        return Ending.STALLED if is_short and is_known else ending
 
     def _descend(self) -> Asking[Ending | None]:
         """Take steps until the last radius is reached, or noise hides what is left to gain.

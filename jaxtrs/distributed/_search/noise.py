@@ -3,58 +3,56 @@
 All kinds show in the same way: as the radius shrinks, the fit needs ever more curvature to explain
 what it sees. The noise is then measured along a line, as the scatter about a parabola (after Moré
 and Wild, 2011). The line is as long as the earlier curvature takes to matter as much, since on a
-shorter one a solver's errors look smooth, and rounded outputs do not change.
+shorter one a solver's errors look smooth, and rounded outputs do not change. The radius then stays
+above that length.
 
-Noise makes good steps look bad, so the radius has collapsed wherever the thread happened to be.
-It starts again from a radius over which the signal is far above the noise.
+Noise makes good steps look bad, so a descent may have ended anywhere. The thread starts again from
+a large radius, until its model promises no more than the noise, or that gains nothing.
 """
 
 import numpy as np
 
-from jaxtrs.distributed._search.region import AROUND, CLEAR, ROUNDING, Asking, Region
+from jaxtrs.distributed._search.region import AROUND, CLEAR, Asking, Region
 
-_ROUGHER = 100  # times the curvature that a larger radius showed: cause to measure
+_ROUGHER = 10  # times the curvature that larger radii showed: cause to measure
 _LARGER = 4  # times the present radius
 _EXPLAINED = 0.003  # the least share of the fit's misfit that noise must account for
 _LINE = np.array([0, 0.11, 0.27, 0.41, 0.59, 0.72, 0.89, 1])  # uneven, or rounding could keep step
 _SMOOTH = 0.1  # of the scatter about a parabola: if a quartic leaves less, it is no noise
 _LONGER = 10  # the next line, if all values on one are equal
-_RESTARTS = (2.0, 6.0)  # multiples of the floor, tried in turn until one gains
-_OUTDATED = 30  # times the noise: a gain after which that is measured again
+_RESTARTS = (0.5, 1.5)  # first radii, tried in turn until one gains
 
 
 class NoiseWatch:
+    """It owns the region's `noise`, `floor` and `blur`.
+
+    Attributes:
+        promise: The gain that the model saw at the last restart, however long the step.
+    """
+
     def __init__(self, region: Region) -> None:
         self._region, self._space = region, region.space
         self._curvatures: dict[float, float] = {}  # that the fits needed, by their radii
         self._fruitless = 0  # restarts in a row
-        self._measured_at = self._restarted_at = 0  # centers
+        self._measured_at = 0  # a center
         self._of_outputs = 0.0  # the noise over the size of ∇ᵧF
+        self.promise = 0.0
 
     def notice(self, is_end: bool) -> Asking[bool]:
         """Call after each step. Returns whether noise was found, and the descent begins again."""
         region = self._region
         if region.noise or region.space.spacing.all():
             return False
-        radius, curvature = region.radius, region.model.roughness / _weight(region)
-        earlier = self._curvatures if region.space is self._space else {}
-        self._space = region.space
-        self._curvatures = {r: c for r, c in earlier.items() if r > radius}
-        smooth = np.median([c for r, c in earlier.items() if r >= _LARGER * radius] or np.inf)
-        misfit = region.model.roughness * radius**2
-        if np.inf > curvature > _ROUGHER * smooth and _EXPLAINED * misfit > region.hidden:
-            length = radius * np.sqrt(curvature / smooth)
-        elif is_end and _has_ties(region):
-            length, misfit = _LONGER * radius, 0.0
-        else:
-            self._curvatures |= {radius: curvature} if np.isfinite(curvature) else {}
-            return False
+        misfit, length = region.model.roughness * region.radius**2, self._suspect_length()
+        if not (length and _EXPLAINED * misfit > region.hidden):
+            if not (is_end and _has_ties(region)):
+                return False
+            misfit, length = 0.0, _LONGER * region.radius
         self._curvatures = {}
         noise, length = yield from self._measure(min(length, region.settings.radius))
         if noise <= max(_EXPLAINED * misfit, region.hidden):
             region.refit()
             return False
-        self._fruitless, self._restarted_at = 0, region.here
         self._set(noise, length)
         return (yield from self.restart())
 
@@ -63,28 +61,53 @@ class NoiseWatch:
         region = self._region
         if not region.noise:
             return False
-        if region.rises([self._measured_at])[0] > _OUTDATED * region.noise:
-            noise, length = yield from self._measure(region.floor)
-            if noise <= ROUNDING * abs(region.value):  # it has shrunk with the objective
-                region.noise = region.floor = region.blur = 0.0
+        region.move_to(min(region.visits.numbers, key=region.values.__getitem__))
+        if region.rises([self._measured_at])[0] > CLEAR * region.noise:
+            yield from self._measure_again()
+            if not region.noise:
                 region.refit()
                 return True
-            self._set(noise, length * min(np.sqrt(noise / _weight(region) / self._of_outputs), 1))
-        if region.rises([self._restarted_at])[0] > CLEAR * region.noise:
-            self._fruitless, self._restarted_at = 0, region.here
-        near = region.nearby(region.settings.radius)
-        is_level = np.abs(region.rises(near)) < 2 * CLEAR * region.noise
-        region.blur = 2 * region.distances()[near][is_level].max(initial=0)
+        region.blur = _blur(region)
+        radius = region.settings.radius * _RESTARTS[min(self._fruitless, len(_RESTARTS) - 1)]
+        region.renew(radius)
         if self._fruitless == len(_RESTARTS):
             return False
-        region.renew(min(region.floor * _RESTARTS[self._fruitless], region.longest_step))
         self._fruitless += 1
         yield from region.sample()
+        self.promise = region.propose(*region.room(), region.longest_step).predicted
+        if self.promise < region.noise:
+            return False
+        # The center is low partly by luck, which no step near it may match. So leave it.
+        step = region.propose(*region.room(), region.radius).step
+        for number in (yield from region.simulate([step])):
+            region.move_to(number)
+        region.refit()
         return True
 
+    def _suspect_length(self) -> float:
+        """That of the line, if the fit has become far rougher than at larger radii. Else 0."""
+        region = self._region
+        radius, curvature = region.radius, region.model.roughness / _weight(region)
+        earlier = self._curvatures if region.space is self._space else {}
+        self._space = region.space
+        self._curvatures = {r: c for r, c in earlier.items() if r > radius}
+        if not np.isfinite(curvature):
+            return 0.0
+        self._curvatures[radius] = curvature
+        smooth = np.median([c for r, c in earlier.items() if r >= _LARGER * radius] or np.inf)
+        return radius * np.sqrt(curvature / smooth) if curvature > _ROUGHER * smooth else 0.0
+
+    def _measure_again(self) -> Asking[None]:
+        """After a gain, since noise may shrink with the objective."""
+        region = self._region
+        noise, length = yield from self._measure(region.floor)
+        shrinking = min(np.sqrt(noise / _weight(region) / self._of_outputs), 1)
+        self._set(noise, length * shrinking if noise else 0.0)
+
     def _set(self, noise: float, floor: float) -> None:
-        self._region.noise, self._region.floor = noise, floor
-        self._of_outputs = noise / _weight(self._region)
+        region = self._region
+        region.noise, region.floor, region.blur = noise, floor, 0.0
+        self._of_outputs, self._fruitless, self.promise = noise / _weight(region), 0, 0.0
 
     def _measure(self, length: float) -> Asking[tuple[float, float]]:
         """The standard deviation of φ, or 0 if it seems smooth, and the length that it took."""
@@ -103,7 +126,7 @@ class NoiseWatch:
             length = min(_LONGER * length, region.settings.radius)
 
 
-def _weight(region: Region) -> float:
+def _weight(region: Region) -> np.floating:
     return np.linalg.norm(region.model.weights)
 
 
@@ -115,7 +138,7 @@ def _has_ties(region: Region) -> bool:
 
 
 def _scatter(places: np.ndarray, values: np.ndarray) -> float:
-    """About a parabola."""
+    """About a parabola, or 0 if the values lie on a smooth curve."""
 
     def misfit(degree: int) -> float:
         squares = np.linalg.lstsq(np.vander(places, degree + 1), values)[1].sum()
@@ -127,3 +150,10 @@ def _scatter(places: np.ndarray, values: np.ndarray) -> float:
     if 0 < len(gaps) < len(values) - 1:  # some are equal, so this is their last digit
         return float(gaps.min())
     return misfit(2) if misfit(4) > _SMOOTH * misfit(2) else 0.0
+
+
+def _blur(region: Region) -> float:
+    """How far φ stays within the noise."""
+    near = region.nearby(region.settings.radius)
+    is_level = np.abs(region.rises(near)) < 2 * CLEAR * region.noise
+    return 2 * float(region.distances()[near][is_level].max(initial=0))

@@ -22,7 +22,7 @@ from jaxtrs.distributed._problem.objectives import Objective, SumOfSquares
 from jaxtrs.distributed._search.region import CLEAR, Asking
 from jaxtrs.distributed._surrogate.training import TrainingSet
 
-_OWN = 2  # a scale, in multiples of the variable's magnitude
+_SPREAD = 1.5  # a scale, in multiples of the spread of the starts
 _ZERO = 1e-50  # a smaller magnitude is no measure of anything
 _INTEGER_SCALE = 10.0  # the least, so that a first radius of 0.1 reaches the next integer
 _STEP = 0.05  # of the scale; with the default radius, a thread reuses these as its first samples
@@ -44,15 +44,15 @@ class Scale(NamedTuple):
 def own_sizes(box: Box, points: np.ndarray) -> np.ndarray:
     """The scale that each variable's magnitude suggests, or 0. A logarithm's is 1, or its spread."""
     plain = box.plain(np.atleast_2d(points))
-    sizes = _OWN * np.abs(plain).max(axis=0)
-    sizes = np.where(box.logs[box.is_free], np.maximum(np.ptp(plain, axis=0), 1), sizes)
+    sizes = np.where(box.logs[box.is_free], 1, np.abs(plain).max(axis=0))
+    sizes = np.maximum(sizes, _SPREAD * np.ptp(plain, axis=0))
     return np.minimum(np.where(sizes > _ZERO, sizes, 0), box.widths)
 
 
 def first_scale(box: Box, starts: np.ndarray, given: ArrayLike | None) -> Scale:
     sizes, nothing = own_sizes(box, starts), np.zeros(box.is_free.sum(), bool)
     if given is None:
-        lengths = np.where(sizes > 0, sizes, np.minimum(_OWN, box.widths))
+        lengths = np.where(sizes > 0, sizes, np.minimum(1, box.widths))
         lengths = np.maximum(lengths, _INTEGER_SCALE * box.integers[box.is_free])
     else:
         lengths = per_variable("scale", given, len(box.lower))
@@ -112,6 +112,7 @@ class Probes:
             if not (grows | shrinks).any():
                 break
             jumps = np.clip(np.nan_to_num(np.maximum(effects, 1 / effects) ** 0.5), *_JUMPS)
+            jumps = np.where(self._noise, _JUMPS[0], jumps)
             tried = np.clip(lengths * jumps ** (1 * grows - shrinks), shortest, longest)
             found = yield from self._changes(tried, grows | shrinks)
             # A longer step that fails, or that does little more, has passed the variable's range.
@@ -124,14 +125,16 @@ class Probes:
         effects = self._effects(changes, np.minimum(sizes / lengths, 1))
         is_idle = is_probed & (effects == 0)
         is_unsettled = is_open & (effects < _FAINT) & (lengths < box.widths) & ~is_idle
-        is_lost = is_idle | (~(effects <= _STRONG) & (lengths > shortest))
+        # One that is very faint may only be switched off for now, like a rate without an amplitude.
+        is_lost = is_idle | (is_unsettled & ~first.is_unsettled & (effects < _FAINT**2))
+        is_lost |= ~(effects <= _STRONG) & (lengths > shortest)
         lengths = np.where(is_lost, first.lengths, lengths)
         return Scale(lengths, sizes, first.is_given, is_idle, is_unsettled & (not first.is_given))
 
     def _longest(self, lengths: np.ndarray) -> np.ndarray:
         """The largest scale that may be tried."""
         box, most = self._box, _FARTHEST_IN_FLOAT32 if self._is_float32 else _FARTHEST
-        steps = np.maximum(most * lengths / _OWN, 1)
+        steps = np.maximum(most * lengths, 1)
         steps = np.where(box.logs[box.is_free], np.log(most), steps)
         return np.maximum(np.minimum(steps / _STEP, box.widths), lengths)
 

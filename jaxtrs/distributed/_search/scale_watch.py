@@ -64,6 +64,7 @@ class ScaleWatch:
         has_shrunk = is_inside & (_FAR_OFF * sizes < np.minimum(scale, measured.sizes))
         has_changed = has_shrunk | (sizes > _FAR_OFF * measured.lengths) | measured.is_unsettled
         is_in_doubt = measured.is_idle.any() or (has_changed.any() and not measured.is_given)
+        is_in_doubt |= region.noise > 0 == self._noise
         if is_in_doubt and (yield from self._measure(is_end=True)):
             return True
         if measured.is_given or region.noise or not _is_coarse(region):
@@ -94,6 +95,7 @@ class ScaleWatch:
         center, sizes = region.here, own_sizes(region.space.box, region.x)
         probes = Probes(region.training, center, [region.objective], region.rows, region.noise)
         self._measured = yield from probes.measure(self._measured._replace(lengths=scale), sizes)
+        self._noise = region.noise
         has_moved = region.rises([center])[0] > CLEAR * region.hidden
         if is_new := _differ(self._measured.lengths, scale):
             self._sizes = sizes

@@ -53,9 +53,10 @@ class Surrogate:
         """The change of weightsᵀJ over a step."""
         return (weights @ self._basis) @ (self._curvature @ step)
 
-    def curvature(self, weights: np.ndarray) -> np.ndarray:
-        """The Hessian of weightsᵀy."""
-        return np.tensordot(weights @ self._basis, self._curvature, 1)
+    @property
+    def curvature(self) -> np.ndarray | None:
+        """C, if it is kept for each output."""
+        return self._curvature if len(self._curvature) == len(self._basis) else None
 
     def bulge(self, step: np.ndarray) -> np.ndarray:
         """½ sᵀCs, for each output."""

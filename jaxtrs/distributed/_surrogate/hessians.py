@@ -16,6 +16,7 @@ class Hessian(ABC):
     """What a thread tells its Hessian, and asks of it. Each kind listens to what it needs."""
 
     remembers = True  # whether it rests on earlier points, and so can be out of date
+    is_of_squares = False  # whether the objective is the outputs' sum of squares, and no more
 
     def observe(self, g: np.ndarray, jacobian: np.ndarray, radius: float) -> None:  # noqa: B027
         """Take the newest projected gradient and Jacobian. Comes before `learn` or `amend`."""
@@ -152,6 +153,7 @@ class GaussNewton(Hessian):
         prior: np.ndarray | int = 0,
     ) -> None:
         self._whiten, self._prior = whiten, prior
+        self.is_of_squares = whiten is np.asarray
 
     def observe(self, g: np.ndarray, jacobian: np.ndarray, radius: float) -> None:
         self._J = self._whiten(jacobian)

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtrs.distributed._surrogate.curved import CurvedResiduals
 
 from jaxtrs.distributed._surrogate.fit import Surrogate
 from jaxtrs.distributed._surrogate.hessians import Hessian
@@ -13,7 +14,6 @@ from jaxtrs.distributed._surrogate.values import Values
 
 _TRUST = 0.2  # a gradient with a smaller relative error needs no more samples
 _ROUNDING = 1e-8  # relative error of a slope that is fitted to linear outputs
-_OF_XTOL = 0.1
 _FORESEEN = 0.01  # error of a prediction, as a share of the objective's change
 _CROWDED = 0.1  # radii: nearer points say little about a slope
 _MOST_EXTRA = 100  # points in a fit beyond 2n, since it costs the cube of their number
@@ -52,6 +52,7 @@ class Model:
         self._training, self._values, self.hessian = training, values, hessian
         self._surrogate = Surrogate(training.space.size, outputs)
         self._center: int | None = None
+        self._is_curvature_right = False
         self.own: deque[int] = deque(maxlen=2 * training.space.size + 2)
 
     def refit(self, center: int, radius: float, noise: float, rejected: Sequence[int]) -> None:
@@ -75,7 +76,7 @@ class Model:
 
     def is_linear(self, xtol: float) -> bool:
         """Whether the outputs are so in every variable, as far as a minimum within `xtol` asks."""
-        return self._nonlinearity <= max(_ROUNDING, _OF_XTOL * xtol)
+        return self._nonlinearity <= max(_ROUNDING, xtol)
 
     def tangent(self) -> tuple[int, np.ndarray]:
         """The simulation at which the outputs were last fitted, and their Jacobian there."""
@@ -87,9 +88,14 @@ class Model:
     ) -> np.ndarray:
         """The minimum within these bounds and the radius, with `tilt` added to the gradient."""
         spacing = self._training.space.spacing
-        return feasible_step(self.hessian, self.gradient + tilt, lower, upper, radius, spacing)
+        step = feasible_step(self.hessian, self.gradient + tilt, lower, upper, radius, spacing)
+        if (curved := self._curved()) is None or np.any(tilt):
+            return step
+        return curved.improve(step, lower, upper, radius, spacing)
 
     def reduction(self, step: np.ndarray) -> float:
+        if (curved := self._curved()) is not None:
+            return curved.reduction(step)
         return reduction(self.hessian, self.gradient, step)
 
     def foresaw(self, number: int) -> bool:
@@ -98,7 +104,10 @@ class Model:
         training, weights = self._training, self.weights
         s = training.u(number) - training.u(self._center)
         change = np.diff(training.outputs([self._center, number]), axis=0)[0]
-        error = weights @ (change - self._jacobian @ s) - s @ self._surrogate.bend(weights, s) / 2
+        missed = change - self._jacobian @ s
+        error = missed - self._surrogate.bulge(s)
+        self._is_curvature_right = np.linalg.norm(error) < np.linalg.norm(missed)
+        error = weights @ error
         return bool(abs(error) < _FORESEEN * abs(self._values[number] - self._values[self._center]))
 
     def curvature(self, length: float) -> np.ndarray:
@@ -114,11 +123,20 @@ class Model:
         matrix = np.array(columns) / lengths[:, None]
         return (matrix + matrix.T) / 2
 
+    def _curved(self) -> CurvedResiduals | None:
+        """For a sum of squares, if the fit's curvature made its last prediction better."""
+        assert self._center is not None
+        if not (self.hessian.is_of_squares and self._is_curvature_right):
+            return None
+        r, C = self._training.outputs([self._center])[0], self._surrogate.curvature
+        return None if C is None else CurvedResiduals(r, self._jacobian, C)
+
     def _fit(self, center: int, radius: float, noise: float) -> None:
         training, u = self._training, self._training.u(center)
         direct, weights = self._partials(*training.simulation(center))
         if not (np.isfinite(direct).all() and np.isfinite(weights).all()):
             raise NoGradient
+        self._is_curvature_right &= not noise
         near = self._neighbours(center, radius, noise > 0)
         outputs = training.outputs([center, *near])
         changes = outputs[1:] - outputs[0]
