@@ -21,6 +21,7 @@ from jaxtrs.distributed._search.walls import probe_sideways
 
 _SLOW, _SLOW_PER_VARIABLE = 60, 20  # steps, after which a descent may be crawling along a valley
 _NEXT_TO_NOTHING = 1e-4  # the gain of so many steps, as a share of φ and of the gain before
+_FAR_ABOVE = 0.2  # of a sum of squares: a promise that errors in the fit cannot explain
 _SCATTER = 15  # times a rough estimate of the noise: how far apart it can put equal values
 
 
@@ -73,7 +74,7 @@ class LocalSearch:
     def _allow_for_noise(self, ending: Ending) -> Ending:
         """Gauss-Newton knows what is left to gain, and noise may have kept the thread from it."""
         region = self._region
-        is_short = self._noise.promise > _SCATTER * region.noise > 0
+        is_short = self._noise.promise > CLEAR * region.noise + _FAR_ABOVE * region.value
         is_known = not region.model.hessian.remembers and ending is Ending.CONVERGED
         return Ending.STALLED if is_short and is_known else ending
 

@@ -35,7 +35,6 @@ class NoiseWatch:
         self._curvatures: dict[float, float] = {}  # that the fits needed, by their radii
         self._fruitless = 0  # restarts in a row
         self._measured_at = 0  # a center
-        self._of_outputs = 0.0  # the noise over the size of ∇ᵧF
         self.promise = 0.0
 
     def notice(self, is_end: bool) -> Asking[bool]:
@@ -86,8 +85,8 @@ class NoiseWatch:
 
     def _suspect_length(self) -> float:
         """That of the line, if the fit has become far rougher than at larger radii. Else 0."""
-        region = self._region
-        radius, curvature = region.radius, region.model.roughness / _weight(region)
+        region, weights = self._region, self._region.model.weights
+        radius, curvature = region.radius, region.model.roughness / np.linalg.norm(weights)
         earlier = self._curvatures if region.space is self._space else {}
         self._space = region.space
         self._curvatures = {r: c for r, c in earlier.items() if r > radius}
@@ -98,16 +97,16 @@ class NoiseWatch:
         return radius * np.sqrt(curvature / smooth) if curvature > _ROUGHER * smooth else 0.0
 
     def _measure_again(self) -> Asking[None]:
-        """After a gain, since noise may shrink with the objective."""
-        region = self._region
+        """After a gain. Noise may shrink with φ, and the floor with it, but no faster."""
+        region, before = self._region, self._region.values[self._measured_at]
+        share = min(abs(region.value / before), 1) if before else 1
         noise, length = yield from self._measure(region.floor)
-        shrinking = min(np.sqrt(noise / _weight(region) / self._of_outputs), 1)
-        self._set(noise, length * shrinking if noise else 0.0)
+        noise = noise or share * region.noise
+        self._set(noise, length * np.sqrt(np.clip(noise / region.noise, share, 1)))
 
     def _set(self, noise: float, floor: float) -> None:
-        region = self._region
-        region.noise, region.floor, region.blur = noise, floor, 0.0
-        self._of_outputs, self._fruitless, self.promise = noise / _weight(region), 0, 0.0
+        self._region.noise, self._region.floor, self._region.blur = noise, floor, 0.0
+        self._fruitless, self.promise = 0, 0.0
 
     def _measure(self, length: float) -> Asking[tuple[float, float]]:
         """The standard deviation of φ, or 0 if it seems smooth, and the length that it took."""
@@ -124,10 +123,6 @@ class NoiseWatch:
             if values.any() or length >= region.settings.radius:
                 return _scatter(_LINE[is_known], values), length
             length = min(_LONGER * length, region.settings.radius)
-
-
-def _weight(region: Region) -> np.floating:
-    return np.linalg.norm(region.model.weights)
 
 
 def _has_ties(region: Region) -> bool:

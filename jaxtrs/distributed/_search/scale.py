@@ -145,9 +145,9 @@ class Probes:
         all near zero, it is the most that any does, unless that is too much for the function's size.
         """
         known = np.nan_to_num(changes)
-        by_own_size = (known * own_shares[:, None] ** 2).max(axis=0)
+        by_own_size = (known * own_shares[:, None]).max(axis=0)
         by_size = np.clip(known.max(axis=0), _VISIBLE * self._sizes, _STEP * self._sizes)
-        usual = np.maximum(by_own_size, by_size)
+        usual = np.max([by_own_size, by_size, CLEAR * self._errors / _FAINT], axis=0)
         return (changes / np.where(usual > 0, usual, known.max(axis=0) + _ZERO)).max(axis=1)
 
     def _changes(self, lengths: np.ndarray, chosen: np.ndarray) -> Asking[np.ndarray]:

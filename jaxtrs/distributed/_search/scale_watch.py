@@ -6,7 +6,7 @@ from jaxtrs.distributed._search.region import AROUND, CLEAR, Asking, Region
 from jaxtrs.distributed._search.scale import Probes, Scale, own_sizes
 
 _CHANGED = 3  # the factor on a size or a scale for which a thread gives up its Hessian
-_FAR_OFF = 100  # the factor between a size and its scale that puts an answer in doubt
+_FAR_OFF = 1000  # the factor between a size and its scale that puts an answer in doubt
 _PATIENCE = 10  # steps for each variable, after which the scale is measured again
 _COARSE = 1e-7  # curvature's part in φ within the last radius, as a share of φ and its gain
 _FINER, _MOST_CHECKS = 100, 8
@@ -45,10 +45,10 @@ class ScaleWatch:
             self._next_look *= 2
             yield from self._measure()
         sizes, scale = own_sizes(box, region.x), region.space.scale
-        wanted = np.where(~self.idle & (sizes > self._sizes), np.maximum(scale, sizes), scale)
+        wanted = np.where(~self.idle & (sizes > _CHANGED * self._sizes), np.maximum(scale, sizes), scale)
         # A variable that may reach zero has no size there, so only a probe can shrink its scale.
         keeps_sign = ((box.lower > 0) | (box.upper < 0))[box.is_free] & (region.space.spacing == 0)
-        wanted = np.where(keeps_sign & (sizes < self._sizes), np.minimum(scale, sizes), wanted)
+        wanted = np.where(keeps_sign & (_CHANGED * sizes < self._sizes), np.minimum(scale, sizes), wanted)
         if _differ(wanted, scale):
             self._sizes = sizes
             region.rescale(wanted, region.radius)
@@ -67,7 +67,7 @@ class ScaleWatch:
         is_in_doubt |= region.noise > 0 == self._noise
         if is_in_doubt and (yield from self._measure(is_end=True)):
             return True
-        if measured.is_given or region.noise or not _is_coarse(region):
+        if measured.is_given or region.noise or not all(region.foreseen) or not _is_coarse(region):
             return False
         finer = np.where(region.space.spacing > 0, scale, scale / _FINER)
         region.rescale(finer, _FINER * region.radius)
