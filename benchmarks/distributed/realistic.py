@@ -89,7 +89,7 @@ def _options(case: Calibration | Design, n: int, seed: int) -> dict[str, Any]:
 
 
 def _dfols(case: Calibration, seed: int) -> tuple[np.ndarray, bool, Any]:
-    """It has no scale of its own and cannot go round failures, so it is given both kinds of help."""
+    """It has no scale of its own and cannot go round failures, so it gets a scale and bounds."""
     n, points = len(case.start), []
 
     def residuals(u: np.ndarray) -> np.ndarray:

@@ -116,7 +116,7 @@ def _narrow(
 
 
 def _cut(start: Vector, wanted: Vector, projected: Vector, fits: Vector) -> tuple[Vector, Vector]:
-    """The step at which the way from `start` to `wanted` leaves the box, and who is still inside."""
+    """Where the way from `start` to `wanted` leaves the box, and which variables are clear."""
 
     def lost_share(start: Array, wanted: Array, projected: Array, fits: Array) -> Array:
         return jnp.where(fits | (wanted == start), 0, (wanted - projected) / (wanted - start))

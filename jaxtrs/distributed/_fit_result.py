@@ -1,8 +1,9 @@
 """What `least_squares` returns: a `Result` with error bars."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtrs.distributed._result import Result
@@ -19,7 +20,7 @@ class LeastSquaresResult(Result):
 
     _factor: np.ndarray | None = None  # R with RᵀR = JᵀJ, if the best thread converged
     _normals: np.ndarray | None = None  # the active constraints' gradients
-    _is_fixed: np.ndarray | None = None
+    _is_fixed: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -29,7 +30,7 @@ class LeastSquaresResult(Result):
         thread converged.
         """
         with arithmetic():
-            return np.array(kernels.covariance(*self._errors_and_correlations))
+            return np.array(kernels.covariance(*map(jnp.asarray, self._errors_and_correlations)))
 
     @property
     def stderr(self) -> np.ndarray:

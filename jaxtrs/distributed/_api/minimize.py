@@ -152,7 +152,9 @@ def least_squares(
     with Engine(residuals, space, options, GaussNewton, rows=rows) as engine:
         threads = _find_minima(engine, guess, points, restarts, SumOfSquares())
         found = threads[0].findings
-        tangents = {"_factor": found.jacobian, "_normals": found.normals} if found else {}
+        tangents: dict[str, Any] = (
+            {"_factor": found.jacobian, "_normals": found.normals} if found else {}
+        )
         return LeastSquaresResult(**_describe(engine, threads), **tangents, _is_fixed=~box.is_free)
 
 

@@ -27,6 +27,8 @@ def take_step(region: Region) -> Asking[Ending | None]:
     """Returns an ending if the last radius is reached, or noise hides what is left to gain."""
     trial, radius = region.propose(*region.room(), region.radius), region.radius
     is_last, before = radius <= max(region.last_radius, region.floor), region.value
+    is_near = np.linalg.norm(trial.step) < region.last_radius
+    is_last |= bool(is_near and region.model.is_linear(region.settings.xtol))
     attempt = yield from _try(region, trial)
     if attempt.has_failed and not is_last:
         attempt = (yield from _slide(region, trial)) or attempt

@@ -95,17 +95,25 @@ class Engine:
     def simulate(self, points: Sequence[np.ndarray] | np.ndarray) -> None:
         """Add points to the training set, while no thread is running."""
         self._ledger.request(points)
-        self._ledger.receive_all()
+        self._receive_until(lambda: not self._ledger.awaits(points))
 
     def measure_scale(
         self, guess: Scale, starts: np.ndarray, objectives: Sequence[Objective]
     ) -> None:
         """Find the scale that threads begin with, at the first start that succeeds."""
         self._scale, training = guess, self.training
-        self.simulate(starts)
-        numbers = (training.find(x) for x in starts)
-        first = next((n for n in numbers if n is not None and training.y[n] is not None), None)
-        if first is None or not training.space.size:
+        spans_box = len(starts) > 1 and np.all(guess.lengths >= training.space.box.widths)
+        if spans_box and self.options.asynchronous:  # it is sure, so none need wait for probes
+            self._scale = guess._replace(is_unsettled=np.ones(training.space.size, bool))
+            return
+
+        def first_success() -> int | None:
+            numbers = (training.find(x) for x in starts)
+            return next((n for n in numbers if n is not None and training.y[n] is not None), None)
+
+        self._ledger.request(starts)
+        self._receive_until(lambda: first_success() is not None or not self._ledger.awaits(starts))
+        if (first := first_success()) is None or not training.space.size:
             return
         with arithmetic():
             probing = Probes(training, first, objectives, self.rows).measure(guess, guess.sizes)
@@ -178,17 +186,19 @@ class Engine:
     def _wait(self) -> None:
         """Until some threads have all their simulations, and are ready again."""
         ledger = self._ledger
-        if self.options.asynchronous:
-            while all(ledger.awaits(thread.asked) for thread in self._waiting):
-                ledger.receive_next()
-        else:
-            ledger.receive_all()
+        self._receive_until(lambda: not all(ledger.awaits(t.asked) for t in self._waiting))
         waiting, self._waiting = self._waiting, []
         for thread in waiting:
             (self._waiting if ledger.awaits(thread.asked) else self._ready).append(thread)
         with arithmetic():
             for thread in self._ready:
                 thread.look()
+
+    def _receive_until(self, is_enough: Callable[[], bool]) -> None:
+        if self.stopped or not self.options.asynchronous:
+            self._ledger.receive_all()
+        while not is_enough():
+            self._ledger.receive_next()
 
     def outcomes(self) -> tuple[ThreadResult, ...]:
         index = {thread: number for number, thread in enumerate(self.threads)}

@@ -18,6 +18,7 @@ from jaxtrs.distributed._search.thread import Thread
 
 _ROUNDING = 0.02  # the width of the corner, where the front is 1 wide
 _SPREAD_LINES = 2  # through a start, along which the objectives' sizes are measured
+_UNEVEN = 5  # the factor by which the units may misjudge the shape of the front
 _TIE_BREAK = 1e-4  # the weight of the other objective at an end, where one alone may not decide
 
 
@@ -72,6 +73,17 @@ class FrontSearch:
         starts = np.repeat(starts, 2, axis=0) if len(starts) < 4 else starts
         engine.simulate(list(starts))
         unit = self._units(starts)
+        ends = self._minimize_each(starts, unit)
+        if engine.stopped or any(end.standing.is_infeasible for end in ends):
+            return ends
+        # An objective that hardly changed around the starts has had too much weight in ties.
+        extent = np.ptp(self._values()[[end.region.here for end in ends]], axis=0)
+        if not extent.all() or np.ptp(np.log(extent / unit)) < np.log(_UNEVEN):
+            return ends
+        return self._minimize_each(np.array([end.region.x for end in ends]), extent)
+
+    def _minimize_each(self, starts: np.ndarray, unit: np.ndarray) -> list[Thread]:
+        engine = self._engine
         aims = [
             _Blend(self._pair, np.zeros(2), unit / weights)
             for weights in ([1, _TIE_BREAK], [_TIE_BREAK, 1])
@@ -111,7 +123,8 @@ class FrontSearch:
         references = np.linspace(first, second, tradeoffs)[1:-1]
         aims = [_Chebyshev(self._pair, r, np.abs(second - first)) for r in references]
         # The line between the ends often runs near the front, and so offers good starts.
-        line = np.linspace(*engine.training.u([end.region.here for end in ends]), tradeoffs)[1:-1]
+        places = engine.training.u([end.region.here for end in ends])
+        line = np.linspace(places[0], places[1], tradeoffs)[1:-1]
         engine.simulate([engine.training.space.to_x(u) for u in line])
         values = self._values()
         with arithmetic():

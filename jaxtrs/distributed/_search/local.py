@@ -20,7 +20,7 @@ from jaxtrs.distributed._search.valleys import check_curvature
 from jaxtrs.distributed._search.walls import probe_sideways
 
 _SLOW, _SLOW_PER_VARIABLE = 60, 20  # steps, after which a descent may be crawling along a valley
-_NEXT_TO_NOTHING = 1e-4  # the gain of so many steps, as a share of φ and of the gain before
+_NEXT_TO_NOTHING = 1e-3  # the gain of so many steps, as a share of φ and of the gain before
 _FAR_ABOVE = 0.2  # of a sum of squares: a promise that errors in the fit cannot explain
 _SCATTER = 15  # times a rough estimate of the noise: how far apart it can put equal values
 
@@ -53,7 +53,7 @@ class LocalSearch:
 
     def _minimize(self) -> Asking[Ending]:
         """Descend, and go on for as long as any check doubts that the end is a minimum."""
-        region, was_fruitless = self._region, False
+        region = self._region
         yield from sample_first(region)
         while True:
             before = region.here
@@ -62,10 +62,8 @@ class LocalSearch:
                 return Ending.KINK
             if ending is None:
                 yield from check_curvature(region)
-                is_fruitless = self._is_next_to_nothing(region.values[before] - region.value)
-                if is_fruitless and was_fruitless:
+                if self._is_next_to_nothing(region.rises([before])[0]):
                     return Ending.STALLED
-                was_fruitless = is_fruitless
             elif ending not in (Ending.CONVERGED, Ending.BLOCKED):
                 return ending
             elif not (yield from self._find_way_on(ending)):
@@ -79,9 +77,9 @@ class LocalSearch:
         return Ending.STALLED if is_short and is_known else ending
 
     def _descend(self) -> Asking[Ending | None]:
-        """Take steps until the last radius is reached, or noise hides what is left to gain.
+        """Take steps until the least radius is reached, or noise is found.
 
-        Returns None if that takes long.
+        Returns the ending that is then to be checked, or None if that takes long.
         """
         region = self._region
         for _ in range(_SLOW + _SLOW_PER_VARIABLE * region.space.size):
@@ -93,13 +91,17 @@ class LocalSearch:
             yield from self._scale.follow()
             self._pricing.update()
             ending = yield from take_step(region)
-            if not (yield from self._noise.notice(is_end=ending is not None)) and ending:
+            if (yield from self._noise.notice(is_end=ending is not None)):
+                return Ending.CONVERGED
+            if ending is not None:
                 return ending
         return None
 
     def _find_way_on(self, ending: Ending) -> Asking[bool]:
         region = self._region
         if (yield from self._scale.check()) or (yield from self._noise.restart()):
+            return True
+        if (yield from self._scale.check_against_noise()):
             return True
         if _is_flat(region):
             return False

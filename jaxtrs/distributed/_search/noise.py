@@ -24,7 +24,7 @@ _RESTARTS = (0.5, 1.5)  # first radii, tried in turn until one gains
 
 
 class NoiseWatch:
-    """It owns the region's `noise`, `floor` and `blur`.
+    """It sets the region's `noise`, `floor` and `blur`.
 
     Attributes:
         promise: The gain that the model saw at the last restart, however long the step.
@@ -38,9 +38,13 @@ class NoiseWatch:
         self.promise = 0.0
 
     def notice(self, is_end: bool) -> Asking[bool]:
-        """Call after each step. Returns whether noise was found, and the descent begins again."""
+        """Call after each step. Returns whether it has found noise."""
         region = self._region
-        if region.noise or region.space.spacing.all():
+        if (
+            region.noise
+            or region.space.spacing.all()
+            or region.model.is_linear(region.settings.xtol)
+        ):
             return False
         misfit, length = region.model.roughness * region.radius**2, self._suspect_length()
         if not (length and _EXPLAINED * misfit > region.hidden):
@@ -53,7 +57,7 @@ class NoiseWatch:
             region.refit()
             return False
         self._set(noise, length)
-        return (yield from self.restart())
+        return True
 
     def restart(self) -> Asking[bool]:
         """Call at the end of a descent. Returns whether another is to follow."""
@@ -134,17 +138,21 @@ def _has_ties(region: Region) -> bool:
 
 def _scatter(places: np.ndarray, values: np.ndarray) -> float:
     """About a parabola, or 0 if the values lie on a smooth curve."""
-
-    def misfit(degree: int) -> float:
-        squares = np.linalg.lstsq(np.vander(places, degree + 1), values)[1].sum()
-        return float(np.sqrt(squares / (len(places) - degree - 1)))
-
     if len(places) < len(_LINE) - 2:
         return 0.0
     gaps = np.diff(np.unique(values))
     if 0 < len(gaps) < len(values) - 1:  # some are equal, so this is their last digit
         return float(gaps.min())
-    return misfit(2) if misfit(4) > _SMOOTH * misfit(2) else 0.0
+    if _misfit(places, values, 4) <= _SMOOTH * _misfit(places, values, 2):
+        return 0.0
+    # A solver's errors have long tails, so the worst point is left out.
+    kept = ~np.eye(len(places), dtype=bool)
+    return min(_misfit(places[rest], values[rest], 2) for rest in kept)
+
+
+def _misfit(places: np.ndarray, values: np.ndarray, degree: int) -> float:
+    squares = np.linalg.lstsq(np.vander(places, degree + 1), values)[1].sum()
+    return float(np.sqrt(squares / (len(places) - degree - 1)))
 
 
 def _blur(region: Region) -> float:

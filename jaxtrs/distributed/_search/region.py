@@ -256,6 +256,9 @@ class Region:
         """Make the center the start of a new search, in a basin whose noise is not yet known."""
         self.start, self._departure = self.x, self.u
         self.radius = self.settings.radius
+        self.forget_noise()
+
+    def forget_noise(self) -> None:
         self.noise = self.floor = self.blur = 0.0
 
     def current_model(self) -> ConstrainedModel | None:

@@ -42,7 +42,7 @@ class Scale(NamedTuple):
 
 
 def own_sizes(box: Box, points: np.ndarray) -> np.ndarray:
-    """The scale that each variable's magnitude suggests, or 0. A logarithm's is 1, or its spread."""
+    """The scale that each variable's magnitude suggests, or 0. A logarithm's is 1."""
     plain = box.plain(np.atleast_2d(points))
     sizes = np.where(box.logs[box.is_free], 1, np.abs(plain).max(axis=0))
     sizes = np.maximum(sizes, _SPREAD * np.ptp(plain, axis=0))
@@ -142,7 +142,7 @@ class Probes:
         """For each variable, its largest change of a function, over the usual change of that.
 
         The usual one is the most that any variable does in a step of its own size. Where they are
-        all near zero, it is the most that any does, unless that is too much for the function's size.
+        all near zero, it is the most that any does, within limits that the function's size sets.
         """
         known = np.nan_to_num(changes)
         by_own_size = (known * own_shares[:, None]).max(axis=0)

@@ -16,14 +16,12 @@ _REMOTE = 1e12  # times its first scale, or times 1: a variable that has come so
 class ScaleWatch:
     def __init__(self, region: Region, scale: Scale | None) -> None:
         self._region, self._measured = region, scale
-        box = region.space.box
-        self._remote = _REMOTE * np.maximum(region.space.pull_back(np.ones(len(box.lower))), 1).max(
-            initial=1
-        )
+        scales = region.space.pull_back(np.ones(len(region.start)), region.start)
+        self._remote = _REMOTE * np.abs(scales).max(initial=1)
         self._sizes = np.ones(0) if scale is None else scale.sizes  # when it last followed them
         self._steps, self._next_look = 0, _PATIENCE * (region.space.size + 1)
         self._checks = 0
-        self._noise = 0.0  # at the last measurement
+        self._has_allowed_for_noise = False
 
     @property
     def idle(self) -> np.ndarray:
@@ -43,18 +41,22 @@ class ScaleWatch:
         self._steps += 1
         if self._steps == self._next_look:
             self._next_look *= 2
-            yield from self._measure()
+            yield from self._measure(noise=0.0)
         sizes, scale = own_sizes(box, region.x), region.space.scale
-        wanted = np.where(~self.idle & (sizes > _CHANGED * self._sizes), np.maximum(scale, sizes), scale)
+        wanted = np.where(
+            ~self.idle & (sizes > _CHANGED * self._sizes), np.maximum(scale, sizes), scale
+        )
         # A variable that may reach zero has no size there, so only a probe can shrink its scale.
         keeps_sign = ((box.lower > 0) | (box.upper < 0))[box.is_free] & (region.space.spacing == 0)
-        wanted = np.where(keeps_sign & (_CHANGED * sizes < self._sizes), np.minimum(scale, sizes), wanted)
+        wanted = np.where(
+            keeps_sign & (_CHANGED * sizes < self._sizes), np.minimum(scale, sizes), wanted
+        )
         if _differ(wanted, scale):
             self._sizes = sizes
             region.rescale(wanted, region.radius)
 
     def check(self) -> Asking[bool]:
-        """Call at the end of a descent. Returns whether another is to follow, in a new scale."""
+        """Call at the end of a descent. Returns whether another is to follow."""
         region, measured = self._region, self._measured
         if measured is None or self._checks == _MOST_CHECKS:
             return False
@@ -63,15 +65,23 @@ class ScaleWatch:
         is_inside = np.logical_and(*region.room())
         has_shrunk = is_inside & (_FAR_OFF * sizes < np.minimum(scale, measured.sizes))
         has_changed = has_shrunk | (sizes > _FAR_OFF * measured.lengths) | measured.is_unsettled
-        is_in_doubt = measured.is_idle.any() or (has_changed.any() and not measured.is_given)
-        is_in_doubt |= region.noise > 0 == self._noise
-        if is_in_doubt and (yield from self._measure(is_end=True)):
-            return True
-        if measured.is_given or region.noise or not all(region.foreseen) or not _is_coarse(region):
+        if measured.is_idle.any() or (has_changed.any() and not measured.is_given):
+            yield from self._try_zero()
+            # In far too large a scale, a smooth function looks like noise.
+            if (yield from self._measure(noise=0.0)):
+                return True
+        if measured.is_given or region.noise or not _is_coarse(region):
             return False
         finer = np.where(region.space.spacing > 0, scale, scale / _FINER)
         region.rescale(finer, _FINER * region.radius)
         return True
+
+    def check_against_noise(self) -> Asking[bool]:
+        """Once, for variables whose effect the noise hides. Returns as `check` does."""
+        if self._measured is None or not self._region.noise or self._has_allowed_for_noise:
+            return False
+        self._has_allowed_for_noise = True
+        return (yield from self._measure(self._region.noise))
 
     def restore_idle(self) -> Asking[None]:
         """Put the variables that have no effect back where they began, if that changes nothing."""
@@ -86,19 +96,18 @@ class ScaleWatch:
         is_same = number is not None and is_level and region.visits.is_feasible(number)
         region.move_to(number if number is not None and is_same else center)
 
-    def _measure(self, is_end: bool = False) -> Asking[bool]:
+    def _measure(self, noise: float) -> Asking[bool]:
         """Returns whether the thread has a new scale, or has moved."""
         region, scale = self._region, self._region.space.scale
         assert self._measured is not None
-        if is_end:
-            yield from self._try_zero()
         center, sizes = region.here, own_sizes(region.space.box, region.x)
-        probes = Probes(region.training, center, [region.objective], region.rows, region.noise)
+        probes = Probes(region.training, center, [region.objective], region.rows, noise)
         self._measured = yield from probes.measure(self._measured._replace(lengths=scale), sizes)
-        self._noise = region.noise
         has_moved = region.rises([center])[0] > CLEAR * region.hidden
         if is_new := _differ(self._measured.lengths, scale):
             self._sizes = sizes
+            if np.any(scale > _CHANGED * self._measured.lengths):
+                region.forget_noise()
             region.rescale(self._measured.lengths, region.settings.radius)
         else:
             region.resize(region.settings.radius if has_moved else region.radius)
@@ -121,9 +130,11 @@ def _differ(scale: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _is_coarse(region: Region) -> bool:
-    """Whether the last radius is too large for all variables, as if they were large but vary little."""
+    """Whether the last radius is too long, as where variables are large but vary little."""
     around = region.nearby(AROUND * region.last_radius)
     steps = region.training.u(around) - region.u
     pressure = steps @ np.where(region.model.pressed, region.model.gradient, 0)
     size = abs(region.value) + abs(region.gain)
-    return bool(np.abs(region.rises(around) - pressure).max(initial=0) > _COARSE * size > 0)
+    return all(region.foreseen) and bool(
+        np.abs(region.rises(around) - pressure).max(initial=0) > _COARSE * size > 0
+    )

@@ -28,7 +28,6 @@ class ConstrainedModel(Model):
 
     slopes: np.ndarray
     _values: Merit
-    _radius: float
 
     def __init__(
         self, training: TrainingSet, values: Merit, hessian: Hessian, outputs: int
@@ -45,7 +44,7 @@ class ConstrainedModel(Model):
         slopes = self._values.rows.slopes(x, y, axes, self._jacobian.T)
         # As for a norm at zero. If such a row comes to matter, the gradient will tell.
         self.slopes = np.where(np.isfinite(slopes), slopes, 0)
-        self._matrix, self._radius = None, radius
+        self._matrix = None
 
     def reweigh(self, weights: np.ndarray) -> None:
         """Change to the Lagrangian with these multipliers."""

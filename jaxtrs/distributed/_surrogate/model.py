@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtrs.distributed._surrogate.curved import CurvedResiduals
 
+from jaxtrs.distributed._surrogate.curved import CurvedResiduals
 from jaxtrs.distributed._surrogate.fit import Surrogate
 from jaxtrs.distributed._surrogate.hessians import Hessian
 from jaxtrs.distributed._surrogate.step import feasible_step, pressed, reduction
@@ -14,6 +14,7 @@ from jaxtrs.distributed._surrogate.values import Values
 
 _TRUST = 0.2  # a gradient with a smaller relative error needs no more samples
 _ROUNDING = 1e-8  # relative error of a slope that is fitted to linear outputs
+_STRAIGHT = 0.01  # radii: a smaller relative error is not merely that of a short step
 _FORESEEN = 0.01  # error of a prediction, as a share of the objective's change
 _CROWDED = 0.1  # radii: nearer points say little about a slope
 _MOST_EXTRA = 100  # points in a fit beyond 2n, since it costs the cube of their number
@@ -43,6 +44,7 @@ class Model:
     is_accurate: bool
     roughness: float
     _nonlinearity: float
+    _radius: float
     weights: np.ndarray
     _jacobian: np.ndarray
 
@@ -76,7 +78,7 @@ class Model:
 
     def is_linear(self, xtol: float) -> bool:
         """Whether the outputs are so in every variable, as far as a minimum within `xtol` asks."""
-        return self._nonlinearity <= max(_ROUNDING, xtol)
+        return self._nonlinearity <= max(_ROUNDING, min(xtol, _STRAIGHT * self._radius))
 
     def tangent(self) -> tuple[int, np.ndarray]:
         """The simulation at which the outputs were last fitted, and their Jacobian there."""
@@ -106,7 +108,7 @@ class Model:
         change = np.diff(training.outputs([self._center, number]), axis=0)[0]
         missed = change - self._jacobian @ s
         error = missed - self._surrogate.bulge(s)
-        self._is_curvature_right = np.linalg.norm(error) < np.linalg.norm(missed)
+        self._is_curvature_right = np.linalg.norm(error) < np.linalg.norm(missed) / 2
         error = weights @ error
         return bool(abs(error) < _FORESEEN * abs(self._values[number] - self._values[self._center]))
 
@@ -152,9 +154,11 @@ class Model:
         self._nonlinearity = (fit.error and fit.error / np.float64(terms)) if is_checked else np.inf
         self.gradient, self.information, self.roughness = gradient, fit.information, fit.roughness
         self._center, self._jacobian, self.weights = center, fit.jacobian, weights
+        self._radius = radius
 
     def _pair(self, other: int) -> tuple[np.ndarray, np.ndarray]:
         """The step from the center to another simulation, and the gradient's change over it."""
+        assert self._center is not None
         s = self._training.u(other) - self._training.u(self._center)
         return s, self._gradient_change(s, *self._training.simulation(other))
 
