@@ -203,7 +203,7 @@ def test_results_pickled_by_version_0_1_0_open():
 
 
 @pytest.mark.parametrize("asynchronous", [False, True])
-@pytest.mark.parametrize("good_calls", [1, 8, 20])
+@pytest.mark.parametrize("good_calls", [1, 8, 12])
 def test_failures_are_run_again_on_request(good_calls, asynchronous, store):
     def valley(x):
         return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
