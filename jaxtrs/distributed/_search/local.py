@@ -21,7 +21,6 @@ from jaxtrs.distributed._search.walls import probe_sideways
 
 _SLOW, _SLOW_PER_VARIABLE = 60, 20  # steps, after which a descent may be crawling along a valley
 _NEXT_TO_NOTHING = 1e-3  # the gain of so many steps, as a share of φ and of the gain before
-_FAR_ABOVE = 0.2  # of a sum of squares: a promise that errors in the fit cannot explain
 _SCATTER = 15  # times a rough estimate of the noise: how far apart it can put equal values
 
 
@@ -67,14 +66,10 @@ class LocalSearch:
             elif ending not in (Ending.CONVERGED, Ending.BLOCKED):
                 return ending
             elif not (yield from self._find_way_on(ending)):
-                return Ending.FLAT if _is_flat(region) else self._allow_for_noise(ending)
-
-    def _allow_for_noise(self, ending: Ending) -> Ending:
-        """Gauss-Newton knows what is left to gain, and noise may have kept the thread from it."""
-        region = self._region
-        is_short = self._noise.promise > CLEAR * region.noise + _FAR_ABOVE * region.value
-        is_known = not region.model.hessian.remembers and ending is Ending.CONVERGED
-        return Ending.STALLED if is_short and is_known else ending
+                if _is_flat(region):
+                    return Ending.FLAT
+                is_short = ending is Ending.CONVERGED and self._noise.is_held_back
+                return Ending.STALLED if is_short else ending
 
     def _descend(self) -> Asking[Ending | None]:
         """Take steps until the least radius is reached, or noise is found.

@@ -21,21 +21,25 @@ _LINE = np.array([0, 0.11, 0.27, 0.41, 0.59, 0.72, 0.89, 1])  # uneven, or round
 _SMOOTH = 0.1  # of the scatter about a parabola: if a quartic leaves less, it is no noise
 _LONGER = 10  # the next line, if all values on one are equal
 _RESTARTS = (0.5, 1.5)  # first radii, tried in turn until one gains
+_MUCH = 0.2  # of a sum of squares: a promised gain that errors in the fit do not explain
 
 
 class NoiseWatch:
-    """It sets the region's `noise`, `floor` and `blur`.
-
-    Attributes:
-        promise: The gain that the model saw at the last restart, however long the step.
-    """
+    """It sets the region's `noise`, `floor` and `blur`."""
 
     def __init__(self, region: Region) -> None:
         self._region, self._space = region, region.space
         self._curvatures: dict[float, float] = {}  # that the fits needed, by their radii
         self._fruitless = 0  # restarts in a row
         self._measured_at = 0  # a center
-        self.promise = 0.0
+        self._promise = 0.0  # the gain that the model saw at the last restart
+
+    @property
+    def is_held_back(self) -> bool:
+        """Gauss-Newton knows what is left to gain. This is whether noise keeps much of it away."""
+        region = self._region
+        is_known = bool(region.noise) and not region.model.hessian.remembers
+        return is_known and self._promise > CLEAR * region.noise + _MUCH * region.value
 
     def notice(self, is_end: bool) -> Asking[bool]:
         """Call after each step. Returns whether it has found noise."""
@@ -71,14 +75,13 @@ class NoiseWatch:
                 region.refit()
                 return True
         region.blur = _blur(region)
-        radius = region.settings.radius * _RESTARTS[min(self._fruitless, len(_RESTARTS) - 1)]
-        region.renew(radius)
+        region.renew(region.settings.radius * _RESTARTS[self._fruitless % len(_RESTARTS)])
         if self._fruitless == len(_RESTARTS):
             return False
         self._fruitless += 1
         yield from region.sample()
-        self.promise = region.propose(*region.room(), region.longest_step).predicted
-        if self.promise < region.noise:
+        self._promise = region.propose(*region.room(), region.longest_step).predicted
+        if self._promise < region.noise:
             return False
         # The center is low partly by luck, which no step near it may match. So leave it.
         step = region.propose(*region.room(), region.radius).step
@@ -110,7 +113,7 @@ class NoiseWatch:
 
     def _set(self, noise: float, floor: float) -> None:
         self._region.noise, self._region.floor, self._region.blur = noise, floor, 0.0
-        self._fruitless, self.promise = 0, 0.0
+        self._fruitless, self._promise = 0, 0.0
 
     def _measure(self, length: float) -> Asking[tuple[float, float]]:
         """The standard deviation of φ, or 0 if it seems smooth, and the length that it took."""
