@@ -20,6 +20,7 @@ class LeastSquaresResult(Result):
 
     _factor: np.ndarray | None = None  # R with RᵀR = JᵀJ, if the best thread converged
     _normals: np.ndarray | None = None  # the active constraints' gradients
+    _slope_error: float = 0.0
     _is_fixed: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
 
     @property
@@ -44,9 +45,10 @@ class LeastSquaresResult(Result):
             return np.where(self._is_fixed, 0, np.nan), np.eye(n)
         normals = np.vstack([self._normals, np.eye(n)[self._is_fixed]])
         factor = np.pad(self._factor, ((0, n - len(self._factor)), (0, 0)))
+        eps = max(self._slope_error, _SLOPE_ERROR)
         with arithmetic():
             errors, correlations = kernels.errors_and_correlations(
-                factor, normals if len(normals) else None, self.fun, self.y.size - n, _SLOPE_ERROR
+                factor, normals if len(normals) else None, self.fun, self.y.size - n, eps
             )
         return np.where(self._is_fixed, 0, errors), np.asarray(correlations)
 

@@ -192,6 +192,23 @@ def test_a_whole_search_of_format_1_is_built_on(store):
     assert_array_equal(distributed.read_store(store).x[: len(before.x)], before.x)
 
 
+def test_a_search_of_version_0_2_0_saves_simulations_although_its_steps_were_different(store):
+    t = np.linspace(0, 5, 8)
+    data = 3 * np.exp(-0.7 * t) + 0.5 + 0.02 * np.sin(9 * t)
+    fit = {"simulate": lambda x: x[0] * np.exp(-x[1] * t) + x[2] - data, "starts": [10, 0.1, 4]}
+    shutil.copy(FORMAT_1.with_name("format2-search.sqlite"), store)
+    resumed, fresh = (search(path, **fit, lower=0, upper=20) for path in (store, None))
+    assert resumed.success and resumed.nsim - resumed.nreused < 0.6 * fresh.nsim
+    np.testing.assert_allclose(resumed.x, fresh.x, rtol=1e-5)
+
+
+def test_results_pickled_by_version_0_2_0_open():
+    fit, constrained = pickle.loads(FORMAT_1.with_name("results-0.2.0.pickle").read_bytes())
+    assert fit.success and fit.nsim == len(fit.simulations.x) == 25 and "nsim" in repr(fit)
+    assert constrained.multipliers[0] == pytest.approx(-0.5, rel=1e-3)
+    assert constrained.threads[0].violation == 0
+
+
 def test_results_pickled_by_version_0_1_0_open():
     result, posterior, front = pickle.loads(FORMAT_1.with_name("results-0.1.0.pickle").read_bytes())
     assert isinstance(result, distributed.Result) and result.nfailed == 5

@@ -153,7 +153,13 @@ def least_squares(
         threads = _find_minima(engine, guess, points, restarts, SumOfSquares())
         found = threads[0].findings
         tangents: dict[str, Any] = (
-            {"_factor": found.jacobian, "_normals": found.normals} if found else {}
+            {
+                "_factor": found.jacobian,
+                "_normals": found.normals,
+                "_slope_error": found.slope_error,
+            }
+            if found
+            else {}
         )
         return LeastSquaresResult(**_describe(engine, threads), **tangents, _is_fixed=~box.is_free)
 

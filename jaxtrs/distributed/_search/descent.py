@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrs.distributed._result import Ending
-from jaxtrs.distributed._search.region import AT_EDGE, Asking, Region, Trial
+from jaxtrs.distributed._search.region import AT_EDGE, CLEAR, Asking, Region, Trial
 from jaxtrs.distributed._search.walls import step_along_wall
 
 POOR, _GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction
@@ -44,10 +44,25 @@ def take_step(region: Region) -> Asking[Ending | None]:
         return None
     if is_last:
         meets_wall = attempt.has_failed and attempt.length > AT_EDGE * radius
+        meets_wall &= trial.predicted >= CLEAR * region.noise
         return Ending.BLOCKED if meets_wall or region.is_hemmed_in else Ending.CONVERGED
     was_tried = attempt.has_failed or attempt.usable
     region.resize(max(attempt.length / 2, _FASTEST_SHRINK * radius if was_tried else 0))
     return None
+
+
+def follow_earlier_search(region: Region) -> None:
+    """Move down through the stored simulations, by steps within the radius. That costs none."""
+    inherited, first = region.training.inherited, region.here
+    while inherited:
+        near = np.intersect1d(region.nearby(region.radius), inherited).tolist()
+        lowest = min(near, key=region.values.__getitem__, default=region.here)
+        if not region.values.is_lower(lowest, region.here):
+            break
+        region.move_to(lowest)
+        region.visits.numbers.append(lowest)
+    if region.here != first:
+        region.refit()
 
 
 def _try(region: Region, trial: Trial) -> Asking[_Attempt]:

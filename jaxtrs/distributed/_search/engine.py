@@ -104,7 +104,7 @@ class Engine:
         self._scale, training = guess, self.training
         spans_box = len(starts) > 1 and np.all(guess.lengths >= training.space.box.widths)
         if spans_box and self.options.asynchronous:  # it is sure, so none need wait for probes
-            self._scale = guess._replace(is_unsettled=np.ones(training.space.size, bool))
+            self._scale = guess._replace(is_faint=np.ones(training.space.size, bool))
             return
 
         def first_success() -> int | None:
@@ -222,7 +222,7 @@ class Engine:
         endings = Counter(thread.ending for thread in self.threads if thread.ending is not None)
         lines = [f"Of {len(self.threads)} threads:"]
         lines += [f"{count} {ending}: {ending.message}" for ending, count in endings.most_common()]
-        best = min(self.threads, key=lambda thread: thread.value)
+        best = min((t for t in self.threads if t.merged_into is None), key=lambda t: t.standing)
         if noise := best.region.noise:
             lines.append(
                 f"The objective has noise of about {noise:.1g}, which hides smaller gains."

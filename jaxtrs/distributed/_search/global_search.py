@@ -107,7 +107,7 @@ class _Sample:
         while self.moves < _MOST_MOVES and (yield from self._move()):
             self.moves += 1
             self._false_crossings.clear()  # they were predicted from the old basin
-            region.restart()
+            region.start_here()
             self._descent = _Descent(region, self._basins)
             yield from self._descent.settle()
         return (yield from self._descent.finish())

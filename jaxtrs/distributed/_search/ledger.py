@@ -141,6 +141,7 @@ class Ledger:
         if arrivals and self.shape is not None:
             for row in self._archive.adopt(max(arrival.inherited for arrival in arrivals)):
                 if self._training.space.box.holds(row.x):
+                    self._training.inherited.append(len(self._training))
                     self._train_on(row.x, row.outcome)
         if self._dispatcher.stopped and not self._arrived:
             self._awaited.clear()

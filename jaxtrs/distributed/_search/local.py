@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrs.distributed._result import Ending
-from jaxtrs.distributed._search.descent import take_step
+from jaxtrs.distributed._search.descent import follow_earlier_search, take_step
 from jaxtrs.distributed._search.feasibility import step_inside
 from jaxtrs.distributed._search.integers import try_neighbours
 from jaxtrs.distributed._search.kinks import is_at_kink
 from jaxtrs.distributed._search.multipliers import active_sides, estimate_multipliers
 from jaxtrs.distributed._search.noise import NoiseWatch
 from jaxtrs.distributed._search.pricing import Pricing
-from jaxtrs.distributed._search.region import CLEAR, ROUNDING, Asking, Region
+from jaxtrs.distributed._search.region import CLEAR, ROUNDING, SCATTER, Asking, Region
 from jaxtrs.distributed._search.scale import Scale
 from jaxtrs.distributed._search.scale_watch import ScaleWatch
 from jaxtrs.distributed._search.start import find_start, sample_first
@@ -21,13 +21,13 @@ from jaxtrs.distributed._search.walls import probe_sideways
 
 _SLOW, _SLOW_PER_VARIABLE = 60, 20  # steps, after which a descent may be crawling along a valley
 _NEXT_TO_NOTHING = 1e-3  # the gain of so many steps, as a share of φ and of the gain before
-_SCATTER = 15  # times a rough estimate of the noise: how far apart it can put equal values
 
 
 class Findings(NamedTuple):
     multipliers: np.ndarray
     jacobian: np.ndarray | None  # of the outputs by x, if they are residuals
     normals: np.ndarray  # the active constraints' gradients by x
+    slope_error: float  # relative, in that Jacobian
     idle: np.ndarray  # the variables that have no effect
 
 
@@ -83,6 +83,7 @@ class LocalSearch:
             if region.steps_left <= 0:
                 return Ending.STALLED
             region.steps_left -= 1
+            follow_earlier_search(region)
             yield from self._scale.follow()
             self._pricing.update()
             ending = yield from take_step(region)
@@ -94,7 +95,7 @@ class LocalSearch:
 
     def _find_way_on(self, ending: Ending) -> Asking[bool]:
         region = self._region
-        if (yield from self._scale.check()) or (yield from self._noise.restart()):
+        if (yield from self._scale.check()) or (yield from self._noise.descend_again()):
             return True
         if (yield from self._scale.check_against_noise()):
             return True
@@ -117,22 +118,29 @@ class LocalSearch:
         region, box = self._region, self._region.space.box
         multipliers, normals = np.zeros(len(region.row_values)), np.zeros((0, len(region.x)))
         if not region.space.size:
-            return Findings(multipliers + np.nan, None, normals, np.zeros(len(region.x), bool))
+            return Findings(multipliers + np.nan, None, normals, 0.0, np.zeros(len(region.x), bool))
         idle, jacobian = np.zeros(len(region.x), bool), None
         idle[box.is_free] = self._scale.idle
-        lengths = region.space.pull_back(np.ones(len(region.x)), region.x)
-        to_x = (np.eye(len(idle))[box.is_free] * ~idle) / lengths[:, None]
+        x_by_u = region.space.pull_back(np.ones(len(region.x)), region.x)  # it is diagonal
+        u_by_x = (np.eye(len(idle))[box.is_free] * ~idle) / x_by_u[:, None]
         if region.rows:
             multipliers = estimate_multipliers(region, self._pricing)
-            normals = region.model.slopes[active_sides(region, self._pricing).any(axis=0)] @ to_x
-        if not region.model.hessian.remembers:
-            jacobian = np.linalg.qr(region.model.tangent()[1], mode="r") @ to_x
-        return Findings(multipliers, jacobian, normals, idle)
+            normals = region.model.slopes[active_sides(region, self._pricing).any(axis=0)] @ u_by_x
+        if region.model.hessian.is_of_squares:
+            jacobian = np.linalg.qr(region.model.tangent()[1], mode="r") @ u_by_x
+        return Findings(multipliers, jacobian, normals, _slope_error(region), idle)
+
+
+def _slope_error(region: Region) -> float:
+    """That which the noise makes over the least radius, beside the largest slope."""
+    model = region.model
+    signal = np.linalg.norm(model.weights) * np.abs(model.tangent()[1]).max() * region.floor
+    return float(region.noise / signal) if signal else 0.0
 
 
 def _is_flat(region: Region) -> bool:
     """Whether the thread has gained nothing, and all points around it have its value."""
-    hidden = max(ROUNDING * abs(region.value), _SCATTER * region.noise)
+    hidden = max(ROUNDING * abs(region.value), SCATTER * region.noise)
     if region.gain > hidden:
         return False
     distances = region.distances()

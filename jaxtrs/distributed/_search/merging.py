@@ -24,7 +24,10 @@ def merge(rivals: list[Thread], busy: set[Thread]) -> None:
         if thread in busy:
             continue
         region = thread.region
-        distances = np.linalg.norm(region.training.u(centers[:rank]) - region.u, axis=1)
+        offsets = region.training.u(centers[:rank]) - region.u
+        if thread.findings is not None:  # points that differ in nothing that matters are one
+            offsets = offsets[:, ~thread.findings.idle[region.space.box.is_free]]
+        distances = np.linalg.norm(offsets, axis=1)
         same = distances < np.maximum(resolutions[:rank], resolutions[rank])
         near = np.flatnonzero(same | (distances <= _REACH * region.radius))
         for i in near[np.argsort(distances[near], kind="stable")]:

@@ -2,7 +2,7 @@
 
 All kinds show in the same way: as the radius shrinks, the fit needs ever more curvature to explain
 what it sees. The noise is then measured along a line, as the scatter about a parabola (after Moré
-and Wild, 2011). The line is as long as the earlier curvature takes to matter as much, since on a
+and Wild, 2011). The line is long enough for the true curvature to be as large as the misfit. On a
 shorter one a solver's errors look smooth, and rounded outputs do not change. The radius then stays
 above that length.
 
@@ -38,7 +38,7 @@ class NoiseWatch:
     def is_held_back(self) -> bool:
         """Gauss-Newton knows what is left to gain. This is whether noise keeps much of it away."""
         region = self._region
-        is_known = bool(region.noise) and not region.model.hessian.remembers
+        is_known = bool(region.noise) and region.model.hessian.is_of_squares
         return is_known and self._promise > CLEAR * region.noise + _MUCH * region.value
 
     def notice(self, is_end: bool) -> Asking[bool]:
@@ -63,7 +63,7 @@ class NoiseWatch:
         self._set(noise, length)
         return True
 
-    def restart(self) -> Asking[bool]:
+    def descend_again(self) -> Asking[bool]:
         """Call at the end of a descent. Returns whether another is to follow."""
         region = self._region
         if not region.noise:

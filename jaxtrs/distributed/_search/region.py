@@ -30,9 +30,11 @@ AT_EDGE = 0.9  # of the radius: a step this long was cut short by it
 AROUND = 2  # radii, within which lie the points that a model rests on
 ROUNDING = 1e-14  # change, as a share of a value, that float64 alone can explain
 CLEAR = 3  # a difference of so many times the noise is real
+SCATTER = 10  # times a rough estimate of the noise: how far apart it can put equal values
 _STEPS, _STEPS_PER_VARIABLE = 1000, 200  # after which a thread has stalled
 _SHORTEST = 1e-13  # step that rounding leaves intact, as a share of the largest coordinate
 _LONGEST = 0.25  # step, at first
+_LONGEST_LOG = 2  # of a logarithm's travel that counts, or steps would reach absurd points
 _SAME_POINT = 10  # last radii
 
 
@@ -130,7 +132,8 @@ class Region:
     @property
     def longest_step(self) -> float:
         """Short, so that a thread stays in its basin; longer once it has travelled far."""
-        travelled = (self.u - self._departure)[~self.space.box.logs[self.space.box.is_free]]
+        box, travelled = self.space.box, np.abs(self.u - self._departure)
+        travelled = np.where(box.logs[box.is_free], np.minimum(travelled, _LONGEST_LOG), travelled)
         return max(_LONGEST, self.settings.radius, float(np.linalg.norm(travelled)) / 2)
 
     @property
@@ -191,7 +194,7 @@ class Region:
         seen = np.array(self._seen, int)
         usable = seen[self.values.are_tame(self.here, seen)].tolist()
         self.model.own.extend(usable)
-        self.foreseen.extend(self.model.foresaw(number) for number in usable[-2:])
+        self.foreseen.extend(self.model.test_on(number) for number in usable[-2:])
         return usable
 
     def sample(self, variance: float = VARIANCE, most: int | None = None) -> Asking[bool]:
@@ -252,7 +255,7 @@ class Region:
         self._departure = self.u
         self.resize(min(radius, self.longest_step))
 
-    def restart(self) -> None:
+    def start_here(self) -> None:
         """Make the center the start of a new search, in a basin whose noise is not yet known."""
         self.start, self._departure = self.x, self.u
         self.radius = self.settings.radius

@@ -19,7 +19,7 @@ from jaxtrs.distributed._problem.box import Box
 from jaxtrs.distributed._problem.checks import per_variable
 from jaxtrs.distributed._problem.constraints import Rows
 from jaxtrs.distributed._problem.objectives import Objective, SumOfSquares
-from jaxtrs.distributed._search.region import CLEAR, Asking
+from jaxtrs.distributed._search.region import CLEAR, SCATTER, Asking
 from jaxtrs.distributed._surrogate.training import TrainingSet
 
 _SPREAD = 1.5  # a scale, in multiples of the spread of the starts
@@ -29,8 +29,9 @@ _STEP = 0.05  # of the scale; with the default radius, a thread reuses these as 
 _FAINT, _STRONG = 0.003, 10  # effects, as shares of the usual one, that call for another scale
 _VISIBLE = 1e-3  # of a function's size: the least that its usual change is taken to be
 _JUMPS = (10.0, 100.0)  # of a scale in one round, at least and at most
+_WIDEST_LOG = 10
 _ROUNDS = 12
-_FARTHEST, _FARTHEST_IN_FLOAT32 = 1e4, 1e7  # a probe, in multiples of the size so far
+FARTHEST, FARTHEST_IN_FLOAT32 = 1e4, 1e7  # a probe, in multiples of the size so far
 
 
 class Scale(NamedTuple):
@@ -38,7 +39,7 @@ class Scale(NamedTuple):
     sizes: np.ndarray  # the variables' own, when it was found
     is_given: bool  # by the user, and so not to be changed
     is_idle: np.ndarray  # whether no probe of a variable had any effect
-    is_unsettled: np.ndarray  # whether it would have grown further
+    is_faint: np.ndarray  # whether it had some, but too little, at the longest step allowed
 
 
 def own_sizes(box: Box, points: np.ndarray) -> np.ndarray:
@@ -58,6 +59,11 @@ def first_scale(box: Box, starts: np.ndarray, given: ArrayLike | None) -> Scale:
         lengths = per_variable("scale", given, len(box.lower))
         if not np.all(np.isfinite(lengths) & (lengths > 0)):
             raise ValueError(f"`scale` must be positive and finite, got {given!r}.")
+        if np.any(box.logs & (lengths > _WIDEST_LOG)):
+            raise ValueError(
+                "For a variable in `log`, `scale` is a change of its natural logarithm, such as 1. "
+                f"The limit is {_WIDEST_LOG}, but got {given!r}."
+            )
         lengths = lengths[box.is_free]
     return Scale(lengths, sizes, given is not None, nothing, nothing)
 
@@ -85,75 +91,78 @@ class Probes:
         )
         self._x, y = training.simulation(number)
         self._box, self._values = training.space.box, self._functions(self._x)
-        with np.errstate(over="ignore"):
-            self._is_float32 = np.array_equal(np.float32(y), y)
         self._sizes = np.array([np.linalg.norm(value) for value in self._values])
         if rows:
             sides = np.nan_to_num([rows.lower, rows.upper], posinf=0, neginf=0)
             to_side = np.abs(rows.at(self._x, y) - np.where(sides, sides, np.nan))
             count = len(objectives)
             self._sizes[count:] = np.fmax(self._sizes[count:], np.fmin(*to_side))
-        eps = np.finfo(np.float32 if self._is_float32 else np.float64).eps
-        self._errors = CLEAR * eps * self._sizes
-        self._errors[: len(objectives)] += CLEAR * noise
+        self._is_float32 = _is_float32(y)  # until a probe's outputs show otherwise
 
     def measure(self, first: Scale, sizes: np.ndarray) -> Asking[Scale]:
         """The scale that suits this point, where the variables have these `sizes`."""
         box, lengths = self._box, first.lengths
-        is_open = is_probed = ~box.integers[box.is_free]
-        changes = yield from self._changes(lengths, is_probed)
-        longest, shortest = self._longest(lengths), np.minimum(sizes, lengths)
-        if first.is_given:
-            longest = shortest = lengths
+        changes = yield from self._changes(lengths, np.ones(len(lengths), bool))
+        keeps_scale = first.is_given | (box.integers | box.logs)[box.is_free]
+        longest = np.where(keeps_scale, lengths, self._longest(lengths))
+        shortest = np.where(keeps_scale, lengths, np.minimum(sizes, lengths))
+        is_spent = np.zeros(len(lengths), bool)  # whether a longer step has proved too long
         for _ in range(_ROUNDS):
-            effects = self._effects(changes, np.minimum(sizes / lengths, 1))
-            grows = is_open & (effects < _FAINT) & (lengths < longest)
-            shrinks = is_open & ~(effects <= _STRONG) & (lengths > shortest)
+            effects = self._effects(changes, sizes / lengths)
+            grows = (effects < _FAINT) & (lengths < longest) & ~is_spent
+            shrinks = ~(effects <= _STRONG) & (lengths > shortest) & ~is_spent
             if not (grows | shrinks).any():
                 break
             jumps = np.clip(np.nan_to_num(np.maximum(effects, 1 / effects) ** 0.5), *_JUMPS)
             jumps = np.where(self._noise, _JUMPS[0], jumps)
-            tried = np.clip(lengths * jumps ** (1 * grows - shrinks), shortest, longest)
+            tried = np.clip(np.where(grows, lengths * jumps, lengths / jumps), shortest, longest)
             found = yield from self._changes(tried, grows | shrinks)
             # A longer step that fails, or that does little more, has passed the variable's range.
-            keeps_pace = found >= changes * np.sqrt(tried / lengths)[:, None]
-            is_better = shrinks | (grows & np.all(keeps_pace | (changes == 0), axis=1))
-            is_better &= shrinks | np.isfinite(found).all(axis=1)
-            is_open = is_open & (is_better | ~grows)
-            lengths = np.where(is_better, tried, lengths)
-            changes = np.where(is_better[:, None], found, changes)
-        effects = self._effects(changes, np.minimum(sizes / lengths, 1))
-        is_idle = is_probed & (effects == 0)
-        is_unsettled = is_open & (effects < _FAINT) & (lengths < box.widths) & ~is_idle
-        # One that is very faint may only be switched off for now, like a rate without an amplitude.
-        is_lost = is_idle | (is_unsettled & ~first.is_unsettled & (effects < _FAINT**2))
-        is_lost |= ~(effects <= _STRONG) & (lengths > shortest)
-        lengths = np.where(is_lost, first.lengths, lengths)
-        return Scale(lengths, sizes, first.is_given, is_idle, is_unsettled & (not first.is_given))
+            is_spent |= grows & ~np.all(
+                found >= changes * np.sqrt(tried / lengths)[:, None], axis=1
+            )
+            is_taken = (grows | shrinks) & ~is_spent
+            lengths = np.where(is_taken, tried, lengths)
+            changes = np.where(is_taken[:, None], found, changes)
+        effects = self._effects(changes, sizes / lengths)
+        is_idle = effects == 0
+        is_faint = (effects < _FAINT) & ~is_idle & ~is_spent & (lengths < box.widths)
+        # A very faint one may only be switched off for now, like a rate without an amplitude.
+        is_off = is_idle | (is_faint & ~first.is_faint & (effects < _FAINT**2))
+        has_jump = ~(effects <= _STRONG) & (lengths > shortest)
+        lengths = np.where(is_off | has_jump, first.lengths, lengths)
+        return Scale(lengths, sizes, first.is_given, is_idle, is_faint & (not first.is_given))
 
     def _longest(self, lengths: np.ndarray) -> np.ndarray:
         """The largest scale that may be tried."""
-        box, most = self._box, _FARTHEST_IN_FLOAT32 if self._is_float32 else _FARTHEST
-        steps = np.maximum(most * lengths, 1)
-        steps = np.where(box.logs[box.is_free], np.log(most), steps)
-        return np.maximum(np.minimum(steps / _STEP, box.widths), lengths)
+        steps = np.maximum((FARTHEST_IN_FLOAT32 if self._is_float32 else FARTHEST) * lengths, 1)
+        return np.maximum(np.minimum(steps / _STEP, self._box.widths), lengths)
 
-    def _effects(self, changes: np.ndarray, own_shares: np.ndarray) -> np.ndarray:
+    @property
+    def _errors(self) -> np.ndarray:
+        """For each function, the change that rounding or noise explains."""
+        eps = np.finfo(np.float32 if self._is_float32 else np.float64).eps
+        is_objective = np.arange(len(self._sizes)) < len(self._objectives)
+        return CLEAR * eps * self._sizes + is_objective * SCATTER * self._noise
+
+    def _effects(self, changes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """For each variable, its largest change of a function, over the usual change of that.
 
-        The usual one is the most that any variable does in a step of its own size. Where they are
-        all near zero, it is the most that any does, within limits that the function's size sets.
+        The usual one is the most that any variable does in a step of its own size. Those `sizes`
+        are in scales. Where they are all near zero, it is the most that any variable does, within
+        limits that the function's size sets.
         """
         known = np.nan_to_num(changes)
-        by_own_size = (known * own_shares[:, None]).max(axis=0)
+        by_own_size = (known * np.minimum(sizes, 1)[:, None]).max(axis=0)
         by_size = np.clip(known.max(axis=0), _VISIBLE * self._sizes, _STEP * self._sizes)
-        usual = np.max([by_own_size, by_size, CLEAR * self._errors / _FAINT], axis=0)
+        usual = np.max([by_own_size, by_size, self._errors / _FAINT], axis=0)
         return (changes / np.where(usual > 0, usual, known.max(axis=0) + _ZERO)).max(axis=1)
 
     def _changes(self, lengths: np.ndarray, chosen: np.ndarray) -> Asking[np.ndarray]:
         """A row for each variable, and a column for each function. NaN if both ways fail."""
         space = self._training.space.rescaled(self._x, lengths)
-        away = np.where(self._box.plain(self._x) < 0, -_STEP, _STEP)  # from zero
+        length = np.maximum(_STEP, space.spacing)
+        away = np.where(self._box.plain(self._x) < 0, -length, length)  # from zero
         steps = np.diag(np.where((space.lower <= away) & (away <= space.upper), away, -away))
         changes = np.zeros((len(lengths), len(self._values)))
         changes[chosen] = np.nan
@@ -163,6 +172,7 @@ class Probes:
             if points:
                 yield list(points.values())
             for i, x in points.items():
+                self._is_float32 &= _is_float32(self._outputs(x))
                 pairs = zip(self._functions(x), self._values, strict=True)
                 changes[i] = np.fmin(changes[i], [np.linalg.norm(a - b) for a, b in pairs])
             # It may have met a wall, which some simulators mark with a huge number.
@@ -171,10 +181,17 @@ class Probes:
             )
         return np.where(changes <= self._errors, 0, changes)
 
-    def _functions(self, x: np.ndarray) -> list[np.ndarray | float]:
+    def _outputs(self, x: np.ndarray) -> np.ndarray | None:
         number = self._training.find(x)
-        if number is None or (y := self._training.y[number]) is None:
+        return None if number is None else self._training.y[number]
+
+    def _functions(self, x: np.ndarray) -> list[np.ndarray | float]:
+        if (y := self._outputs(x)) is None:
             return [np.nan] * len(self._values)
         by_residuals = isinstance(self._objectives[0], SumOfSquares) and not self._noise
         values = [y] if by_residuals else [F.value(x, y) for F in self._objectives]
         return [np.where(np.isfinite(v), v, np.nan) for v in (*values, *self._rows.at(x, y))]
+
+
+def _is_float32(y: np.ndarray | None) -> bool:
+    return y is None or np.array_equal(np.float32(y), y)

@@ -2,22 +2,25 @@
 
 import numpy as np
 
-from jaxtrs.distributed._search.region import AROUND, CLEAR, Asking, Region
-from jaxtrs.distributed._search.scale import Probes, Scale, own_sizes
+from jaxtrs.distributed._search.region import AROUND, CLEAR, SCATTER, Asking, Region
+from jaxtrs.distributed._search.scale import FARTHEST, Probes, Scale, own_sizes
 
 _CHANGED = 3  # the factor on a size or a scale for which a thread gives up its Hessian
 _FAR_OFF = 1000  # the factor between a size and its scale that puts an answer in doubt
 _PATIENCE = 10  # steps for each variable, after which the scale is measured again
 _COARSE = 1e-7  # curvature's part in φ within the last radius, as a share of φ and its gain
 _FINER, _MOST_CHECKS = 100, 8
-_REMOTE = 1e12  # times its first scale, or times 1: a variable that has come so far has diverged
+_REMOTE = 1e25  # times the first scale, or times 1: a variable that has come so far has diverged
+_REMOTE_LOG = 200
+_MOST_RUNGS = 20  # factors of ten, over which a faint variable is tried
 
 
 class ScaleWatch:
     def __init__(self, region: Region, scale: Scale | None) -> None:
         self._region, self._measured = region, scale
-        scales = region.space.pull_back(np.ones(len(region.start)), region.start)
-        self._remote = _REMOTE * np.abs(scales).max(initial=1)
+        is_log = region.space.box.logs[region.space.box.is_free]
+        self._is_log, self._first = is_log, region.space.plain(region.start)
+        self._remote = np.where(is_log, _REMOTE_LOG, _REMOTE * region.space.scale.max(initial=1))
         self._sizes = np.ones(0) if scale is None else scale.sizes  # when it last followed them
         self._steps, self._next_look = 0, _PATIENCE * (region.space.size + 1)
         self._checks = 0
@@ -31,7 +34,10 @@ class ScaleWatch:
 
     @property
     def has_diverged(self) -> bool:
-        return bool(np.abs(self._region.x - self._region.start).max() > self._remote)
+        space = self._region.space
+        way = space.plain(self._region.x) - self._first
+        is_open = ~space.box.is_bounded[space.box.is_free]
+        return bool(np.any(is_open & (np.abs(way) > self._remote)))
 
     def follow(self) -> Asking[None]:
         """Call before each step. It takes probes only if the thread is slow."""
@@ -64,11 +70,14 @@ class ScaleWatch:
         sizes, scale = own_sizes(region.space.box, region.x), region.space.scale
         is_inside = np.logical_and(*region.room())
         has_shrunk = is_inside & (_FAR_OFF * sizes < np.minimum(scale, measured.sizes))
-        has_changed = has_shrunk | (sizes > _FAR_OFF * measured.lengths) | measured.is_unsettled
+        has_changed = has_shrunk | (sizes > _FAR_OFF * measured.lengths) | measured.is_faint
+        has_changed |= self._is_log & (
+            abs(region.space.plain(region.x) - self._first) > np.log(_FAR_OFF)
+        )
         if measured.is_idle.any() or (has_changed.any() and not measured.is_given):
             yield from self._try_zero()
             # In far too large a scale, a smooth function looks like noise.
-            if (yield from self._measure(noise=0.0)):
+            if (yield from self._measure(noise=0.0)) or (yield from self._leave_plateau()):
                 return True
         if measured.is_given or region.noise or not _is_coarse(region):
             return False
@@ -84,17 +93,49 @@ class ScaleWatch:
         return (yield from self._measure(self._region.noise))
 
     def restore_idle(self) -> Asking[None]:
-        """Put the variables that have no effect back where they began, if that changes nothing."""
+        """Put the variables that have no effect back where they began, unless that has one."""
         region, x = self._region, self._region.x.copy()
-        if not self.idle.any():
+        if self._measured is None or not self.idle.any():
             return
         chosen = np.flatnonzero(region.space.box.is_free)[self.idle]
-        x[chosen], center, value = region.start[chosen], region.here, region.value
+        x[chosen], center = region.start[chosen], region.here
         yield [x]
+        region.move_to(center)
         number = region.training.find(x)
-        is_level = number is not None and region.values[number] <= value + CLEAR * region.hidden
-        is_same = number is not None and is_level and region.visits.is_feasible(number)
-        region.move_to(number if number is not None and is_same else center)
+        if number is not None and self._is_level(number) and region.visits.is_feasible(number):
+            region.move_to(number)
+        else:
+            self._measured = self._measured._replace(is_idle=self.idle & False)
+
+    def _is_level(self, number: int) -> bool:
+        return bool(abs(self._region.rises([number])[0]) <= SCATTER * self._region.hidden)
+
+    def _leave_plateau(self) -> Asking[bool]:
+        """A variable may be faint only because it is too large, or a logarithm too small.
+
+        So try it at other orders of magnitude. Returns whether that has found a lower point.
+        """
+        region, box, measured = self._region, self._region.space.box, self._measured
+        assert measured is not None
+        is_in_doubt = (measured.is_idle | measured.is_faint) & (region.space.spacing == 0)
+        if measured.is_given or not is_in_doubt.any():
+            return False
+        center, points = region.here, {}
+        for i in np.flatnonzero(box.is_free)[is_in_doubt]:
+            x, start, reach = region.x[i], region.start[i], np.log10(FARTHEST)
+            highest = max(np.log10(start / x), 0) + reach if box.logs[i] else -1
+            powers = np.linspace(-reach, highest, int(min(highest + reach + 1, _MOST_RUNGS)))
+            factors = np.where(np.arange(len(region.x)) == i, 10 ** powers[:, None], 1)
+            points[i] = box.nearest(factors * region.x)
+        yield list(np.vstack(list(points.values())))
+        if region.rises([center])[0] > SCATTER * region.hidden:
+            self._sizes = own_sizes(box, region.x)
+            scale = np.where(is_in_doubt & (self._sizes > 0), self._sizes, region.space.scale)
+            region.rescale(scale, region.settings.radius)
+            self._measured = measured._replace(is_idle=self.idle & False, is_faint=is_in_doubt)
+            return True
+        region.move_to(center)
+        return False
 
     def _measure(self, noise: float) -> Asking[bool]:
         """Returns whether the thread has a new scale, or has moved."""

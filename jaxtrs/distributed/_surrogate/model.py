@@ -100,8 +100,11 @@ class Model:
             return curved.reduction(step)
         return reduction(self.hessian, self.gradient, step)
 
-    def foresaw(self, number: int) -> bool:
-        """Whether the last fit predicted this new simulation closely, which noise would prevent."""
+    def test_on(self, number: int) -> bool:
+        """Judge the fitted curvature by a new simulation.
+
+        Returns whether the fit predicted that closely, which noise would prevent.
+        """
         assert self._center is not None
         training, weights = self._training, self.weights
         s = training.u(number) - training.u(self._center)

@@ -32,6 +32,7 @@ class TrainingSet:
         self.space = space
         self.x: list[np.ndarray] = []
         self.y: list[np.ndarray | None] = []  # None where the simulation failed
+        self.inherited: list[int] = []  # the numbers of those that an earlier search left
         self._numbers: dict[bytes, int] = {}
         self._table = _Table(space.size)
 
