@@ -10,7 +10,9 @@ from jaxtrs.distributed._result import Result
 from jaxtrs.distributed._search.arithmetic import arithmetic
 from jaxtrs.distributed._surrogate import kernels
 
-_SLOPE_ERROR = 1e-7  # relative, at best: a direction that changes the residuals less is left open
+# A direction is left open if it changes the residuals by less than the slopes' relative error.
+# The fit's estimate of that is cautious, so it is believed only within these limits.
+_SLOPE_ERRORS = 1e-7, 1e-4
 _MOST_SHOWN = 12
 
 
@@ -45,7 +47,7 @@ class LeastSquaresResult(Result):
             return np.where(self._is_fixed, 0, np.nan), np.eye(n)
         normals = np.vstack([self._normals, np.eye(n)[self._is_fixed]])
         factor = np.pad(self._factor, ((0, n - len(self._factor)), (0, 0)))
-        eps = max(self._slope_error, _SLOPE_ERROR)
+        eps = float(np.clip(np.nan_to_num(self._slope_error), *_SLOPE_ERRORS))
         with arithmetic():
             errors, correlations = kernels.errors_and_correlations(
                 factor, normals if len(normals) else None, self.fun, self.y.size - n, eps

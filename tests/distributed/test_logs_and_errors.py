@@ -93,6 +93,7 @@ def test_logarithms_with_spread_starts_bounds_and_a_constraint():
         ({"start": [1, 0, 1]}, "starts must be positive"),
         ({"integers": [1]}, "is an integer"),
         ({"upper": [5, -1, 5]}, "has `upper`"),
+        ({"scale": 1000}, "change of its natural logarithm"),
         ({"log": [3]}, "`log` must be indices"),
         ({"start": 4, "lower": [0, 0, 0], "upper": 1}, "positive for the variables in `log`"),
     ],
@@ -100,3 +101,26 @@ def test_logarithms_with_spread_starts_bounds_and_a_constraint():
 def test_bad_logarithms(options, words):
     with pytest.raises(ValueError, match=words):
         fit(**{"log": [1]} | options)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_logarithm_that_has_fallen_out_of_sight_comes_back(seed):
+    random = np.random.default_rng(seed)
+    A = random.uniform(0, 1, (12, 4)) / 10 ** random.uniform(-3, 3, 4)
+    data = A @ (random.uniform(0.5, 2, 4) / A.mean(axis=0)) + 0.01 * random.normal(size=12)
+    result = distributed.least_squares(
+        lambda x: A @ x - data, np.ones(4), log=True, executor=Inline()
+    )
+    assert result.success
+    assert result.fun == pytest.approx(scipy.optimize.nnls(A, data)[1] ** 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_redundant_parameters_in_float32_leave_the_others_their_errors(seed):
+    data = np.exp(-T / 2e3) + 0.01 * np.random.default_rng(seed).normal(size=15)
+    covariance = scipy.optimize.curve_fit(lambda t, a, k: decay(t, a, k, 0), T, data, [1, 1e-3])[1]
+    errors = distributed.least_squares(
+        lambda x: np.float32(decay(T, x[0] * x[1], x[2], 0) - data), [1, 2, 1e-3], executor=Inline()
+    ).stderr
+    assert np.isinf(errors[:2]).all()
+    assert errors[2] == pytest.approx(covariance[1, 1] ** 0.5, rel=0.05)

@@ -137,3 +137,45 @@ def test_a_thread_that_gains_next_to_nothing_ends_soon_with_advice():
     )
     assert result.threads[0].status == "stalled" and "`log`" in result.message
     assert result.nsim < 400
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_a_rate_that_starts_too_large_to_have_an_effect(log):
+    t = np.linspace(0, 3600, 12)
+    result = distributed.least_squares(
+        lambda x: x[0] * np.exp(-x[1] * t) - 40 * np.exp(-t / 900),
+        [1, 1],
+        log=log,
+        executor=Inline(),
+    )
+    assert result.success
+    assert_allclose(result.x, [40, 1 / 900], rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_variable_is_followed_as_it_grows(seed):
+    random = np.random.default_rng(seed)
+    (a, b), units = random.uniform(0.5, 2, (2, 3)), 10 ** random.uniform(-2.5, 2.5, 3)
+    result = distributed.minimize(
+        lambda x: [a @ (x / units), b @ (units / x)],
+        np.ones(3),
+        objective=FIRST,
+        constraints=Constraint(SECOND, upper=1),
+        lower=1e-6,
+        max_simulations=800,
+        executor=Inline(),
+    )
+    assert result.success and result.fun == pytest.approx(np.sqrt(a * b).sum() ** 2, rel=1e-5)
+
+
+def test_a_far_answer_is_no_divergence():
+    result = distributed.least_squares(lambda x: x / [1e14, 1] - 2, [1, 1], executor=Inline())
+    assert result.success
+    assert_allclose(result.x, [2e14, 2], rtol=1e-5)
+
+
+def test_minima_that_differ_only_in_an_idle_variable_are_one():
+    result = distributed.minimize(
+        lambda x: (x[0] - 1) ** 2, 6, lower=[-3, -3, 0], upper=3, integers=[2], executor=Inline()
+    )
+    assert len(result.minima) == 1 and "x[1], x[2]" in result.message

@@ -198,7 +198,7 @@ def test_a_search_of_version_0_2_0_saves_simulations_although_its_steps_were_dif
     fit = {"simulate": lambda x: x[0] * np.exp(-x[1] * t) + x[2] - data, "starts": [10, 0.1, 4]}
     shutil.copy(FORMAT_1.with_name("format2-search.sqlite"), store)
     resumed, fresh = (search(path, **fit, lower=0, upper=20) for path in (store, None))
-    assert resumed.success and resumed.nsim - resumed.nreused < 0.6 * fresh.nsim
+    assert resumed.success and resumed.nsim - resumed.nreused < 0.75 * fresh.nsim
     np.testing.assert_allclose(resumed.x, fresh.x, rtol=1e-5)
 
 

@@ -61,8 +61,8 @@ def minimize(
         scale: Each variable's typical size. By default each thread finds it from the variable's
             magnitude and a few simulations, and follows it as the variable moves.
         log: The indices of positive variables to search by their logarithms, or a boolean mask.
-            The simulator and the result have the variables themselves. Their `scale` is one of
-            the natural logarithm.
+            The simulator and the result have the variables themselves. Their `scale` is a change
+            in the natural logarithm.
         restarts: How many more threads look for other minima, if the starts lead to more than one.
             They begin within the box that the starts span. The default is half the number of
             starts, or the whole number if there are constraints.

@@ -128,14 +128,7 @@ class LocalSearch:
             normals = region.model.slopes[active_sides(region, self._pricing).any(axis=0)] @ u_by_x
         if region.model.hessian.is_of_squares:
             jacobian = np.linalg.qr(region.model.tangent()[1], mode="r") @ u_by_x
-        return Findings(multipliers, jacobian, normals, _slope_error(region), idle)
-
-
-def _slope_error(region: Region) -> float:
-    """That which the noise makes over the least radius, beside the largest slope."""
-    model = region.model
-    signal = np.linalg.norm(model.weights) * np.abs(model.tangent()[1]).max() * region.floor
-    return float(region.noise / signal) if signal else 0.0
+        return Findings(multipliers, jacobian, normals, region.model.slope_error, idle)
 
 
 def _is_flat(region: Region) -> bool:

@@ -12,7 +12,7 @@ a large radius, until its model promises no more than the noise, or that gains n
 
 import numpy as np
 
-from jaxtrs.distributed._search.region import AROUND, CLEAR, Asking, Region
+from jaxtrs.distributed._search.region import AROUND, CLEAR, SCATTER, Asking, Region
 
 _ROUGHER = 10  # times the curvature that larger radii showed: cause to measure
 _LARGER = 4  # times the present radius
@@ -20,6 +20,7 @@ _EXPLAINED = 0.003  # the least share of the fit's misfit that noise must accoun
 _LINE = np.array([0, 0.11, 0.27, 0.41, 0.59, 0.72, 0.89, 1])  # uneven, or rounding could keep step
 _SMOOTH = 0.1  # of the scatter about a parabola: if a quartic leaves less, it is no noise
 _LONGER = 10  # the next line, if all values on one are equal
+_TINY = 1e-4  # radii
 _RESTARTS = (0.5, 1.5)  # first radii, tried in turn until one gains
 _MUCH = 0.2  # of a sum of squares: a promised gain that errors in the fit do not explain
 
@@ -52,7 +53,7 @@ class NoiseWatch:
             return False
         misfit, length = region.model.roughness * region.radius**2, self._suspect_length()
         if not (length and _EXPLAINED * misfit > region.hidden):
-            if not (is_end and _has_ties(region)):
+            if not (is_end and (_has_ties(region) or (yield from _jumps(region)))):
                 return False
             misfit, length = 0.0, _LONGER * region.radius
         self._curvatures = {}
@@ -137,6 +138,17 @@ def _has_ties(region: Region) -> bool:
     outputs = region.training.outputs([region.here, *region.nearby(AROUND * region.radius)])
     matters = region.model.weights != 0
     return bool(matters.any() and (outputs[1:] == outputs[0])[:, matters].all(axis=1).any())
+
+
+def _jumps(region: Region) -> Asking[bool]:
+    """Whether a tiny step changes φ far too much. A short descent may not have shown that."""
+    if all(region.foreseen):
+        return False
+    center, change = region.here, np.abs(region.rises(region.nearby(AROUND * region.radius)))
+    step = _TINY * region.radius * region.rng.standard_normal(region.space.size)
+    usable = yield from region.simulate([step * (region.space.spacing == 0)])
+    jump = np.ptp(region.rises([center, *usable]))
+    return bool(jump > max(_TINY**0.5 * change.max(initial=0), SCATTER * region.hidden))
 
 
 def _scatter(places: np.ndarray, values: np.ndarray) -> float:

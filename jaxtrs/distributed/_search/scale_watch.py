@@ -49,14 +49,12 @@ class ScaleWatch:
             self._next_look *= 2
             yield from self._measure(noise=0.0)
         sizes, scale = own_sizes(box, region.x), region.space.scale
-        wanted = np.where(
-            ~self.idle & (sizes > _CHANGED * self._sizes), np.maximum(scale, sizes), scale
-        )
+        # A scale that was found to be below the variable's size stays so, in proportion.
+        grown = np.maximum(scale, sizes * np.minimum(scale / self._sizes, 1))
+        wanted = np.where(~self.idle & (sizes > self._sizes), grown, scale)
         # A variable that may reach zero has no size there, so only a probe can shrink its scale.
         keeps_sign = ((box.lower > 0) | (box.upper < 0))[box.is_free] & (region.space.spacing == 0)
-        wanted = np.where(
-            keeps_sign & (_CHANGED * sizes < self._sizes), np.minimum(scale, sizes), wanted
-        )
+        wanted = np.where(keeps_sign & (sizes < self._sizes), np.minimum(scale, sizes), wanted)
         if _differ(wanted, scale):
             self._sizes = sizes
             region.rescale(wanted, region.radius)

@@ -21,6 +21,7 @@ _DISTANT = 1000  # last radii
 _MOST_VARIABLES = 40  # a full model takes n(n + 1) simulations
 _CHECK_RADIUS = 10  # last radii, for the one step that checks a well-conditioned end
 _SIGNAL = 30  # times the noise or the rounding, at least
+_OVER_NOISE = 200  # at first: with less, noise would pass for the curvature along a valley
 _OF_GAIN = 0.03  # the signal's share of the last gain, so that the frame grows with the steps
 _FINER = 0.1  # of the signal, after a model that promised a gain in vain
 _LADDER = (0.3, 1.5, 5.0, 20.0)  # trust radii in the frame, tried at once
@@ -78,7 +79,7 @@ def _fitted_step(region: Region, moving: np.ndarray, curvature: np.ndarray) -> A
 def _newton(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking[bool]:
     """Step on measured models until they find no more to gain. Returns whether any did."""
     signal = np.linalg.norm(curvature, 2) * region.last_radius**2 / 2
-    signal = first_signal = _SIGNAL * region.noise or max(signal, _SIGNAL * region.hidden)
+    signal = first_signal = _OVER_NOISE * region.noise or max(signal, _SIGNAL * region.hidden)
     frame = _stretch(region, np.eye(len(moving))[:, moving], curvature, signal, np.inf)
     has_gained, fruitless = False, 0
     while fruitless < _MOST_FRUITLESS and region.steps_left > 0:
@@ -100,13 +101,13 @@ def _newton(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking
             signal = max(_OF_GAIN * (value - region.value), min(signal, first_signal))
         else:
             fruitless += 1
-            if is_promising:
+            if is_promising or (region.noise and fruitless > 1):
                 signal = max(_FINER * signal, _SIGNAL * region.hidden)
         earlier, frame = frame, _stretch(region, frame, matrix, signal, _MOST_STRETCH)
         frame = _within_bounds(region, frame, moving)[1]
         stretches = np.linalg.svd(np.linalg.lstsq(earlier, frame)[0], compute_uv=False)
         is_settled = stretches[0] < _SETTLED and stretches[-1] > 1 / _SETTLED
-        if fruitless and is_settled and not is_promising:
+        if fruitless > 2 * bool(region.noise) and is_settled and not is_promising:
             break
     return has_gained
 

@@ -33,6 +33,7 @@ class Model:
         information: That of the fit behind the gradient.
         is_accurate: Whether the outputs are so nearly linear that more samples would add little.
         roughness: The curvature that it would take to explain how far they are from linear.
+        slope_error: The relative error of the Jacobian, going by the same.
         weights: ∇ᵧF.
         own: The thread's latest simulations. They are always fitted, so that those of other
             threads cannot crowd out the directions it has sampled.
@@ -43,7 +44,8 @@ class Model:
     information: np.ndarray
     is_accurate: bool
     roughness: float
-    _nonlinearity: float
+    slope_error: float
+    _is_checked: bool
     _radius: float
     weights: np.ndarray
     _jacobian: np.ndarray
@@ -78,7 +80,8 @@ class Model:
 
     def is_linear(self, xtol: float) -> bool:
         """Whether the outputs are so in every variable, as far as a minimum within `xtol` asks."""
-        return self._nonlinearity <= max(_ROUNDING, min(xtol, _STRAIGHT * self._radius))
+        tolerance = max(_ROUNDING, min(xtol, _STRAIGHT * self._radius))
+        return self._is_checked and self.slope_error <= tolerance
 
     def tangent(self) -> tuple[int, np.ndarray]:
         """The simulation at which the outputs were last fitted, and their Jacobian there."""
@@ -153,8 +156,8 @@ class Model:
         self.is_accurate = bool(fit.error <= _TRUST * np.linalg.norm(gradient) + _ROUNDING * terms)
         self.pressed = pressed(gradient, training.space.lower - u, training.space.upper - u)
         # No step moves a variable that has no effect or is on a bound, so none checks its slope.
-        is_checked = fit.jacobian.any(axis=0).all() and not np.any(self.pressed)
-        self._nonlinearity = (fit.error and fit.error / np.float64(terms)) if is_checked else np.inf
+        self._is_checked = bool(fit.jacobian.any(axis=0).all() and not np.any(self.pressed))
+        self.slope_error = fit.error and fit.error / np.float64(terms)
         self.gradient, self.information, self.roughness = gradient, fit.information, fit.roughness
         self._center, self._jacobian, self.weights = center, fit.jacobian, weights
         self._radius = radius
