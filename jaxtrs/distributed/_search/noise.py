@@ -18,8 +18,8 @@ _ROUGHER = 10  # times the curvature that larger radii showed: cause to measure
 _LARGER = 4  # times the present radius
 _EXPLAINED = 0.003  # the least share of the fit's misfit that noise must account for
 _LINE = np.array([0, 0.11, 0.27, 0.41, 0.59, 0.72, 0.89, 1])  # uneven, or rounding could keep step
-_SMOOTH = 0.1  # of the scatter about a parabola: if a quartic leaves less, it is no noise
-_LONGER = 10  # the next line, if all values on one are equal
+_SMOOTH, _DOUBTFUL = 0.1, 0.4  # see `_roughness`
+_LONGER, _SHORTER = 10, 4  # factors on the next line, if one has not told
 _TINY = 1e-4  # radii
 _RESTARTS = (0.5, 1.5)  # first radii, tried in turn until one gains
 _MUCH = 0.2  # of a sum of squares: a promised gain that errors in the fit do not explain
@@ -121,16 +121,25 @@ class NoiseWatch:
         region = self._region
         way = region.rng.standard_normal(region.space.size) * (region.space.spacing == 0)
         way /= np.linalg.norm(way)
-        while True:
-            (lower, upper), end = region.room(), length * way
-            end = np.clip(np.where((lower < end) & (end < upper), end, -end), lower, upper)
-            numbers = yield from region.visit(region.u + np.outer(_LINE, end))
-            self._measured_at, is_known = region.here, numbers >= 0
-            outputs = region.training.outputs([region.here, *numbers[is_known]])
-            values = (outputs[1:] - outputs[0]) @ region.model.weights
-            if values.any() or length >= region.settings.radius:
-                return _scatter(_LINE[is_known], values), length
+        places, values = yield from _along(region, length * way)
+        while not values.any() and length < region.settings.radius:
             length = min(_LONGER * length, region.settings.radius)
+            places, values = yield from _along(region, length * way)
+        # A narrow but smooth feature may fit a quartic only so well, but not on a shorter line.
+        is_smooth = False
+        if _SMOOTH < _roughness(places, values) < _DOUBTFUL:
+            is_smooth = not _scatter(*(yield from _along(region, length / _SHORTER * way)))
+        self._measured_at = region.here
+        return 0.0 if is_smooth else _scatter(places, values), length
+
+
+def _along(region: Region, end: np.ndarray) -> Asking[tuple[np.ndarray, np.ndarray]]:
+    """The places on a line that have a value, and the change of the weighted outputs at each."""
+    (lower, upper), center = region.room(), region.here
+    end = np.clip(np.where((lower < end) & (end < upper), end, -end), lower, upper)
+    numbers = yield from region.visit(region.u + np.outer(_LINE, end))
+    outputs = region.training.outputs([center, *numbers[numbers >= 0]])
+    return _LINE[numbers >= 0], (outputs[1:] - outputs[0]) @ region.model.weights
 
 
 def _has_ties(region: Region) -> bool:
@@ -151,14 +160,19 @@ def _jumps(region: Region) -> Asking[bool]:
     return bool(jump > max(_TINY**0.5 * change.max(initial=0), SCATTER * region.hidden))
 
 
+def _roughness(places: np.ndarray, values: np.ndarray) -> float:
+    """The scatter about a quartic over that about a parabola. For noise it is about one."""
+    if len(places) < len(_LINE) - 2 or not (scatter := _misfit(places, values, 2)):
+        return 0.0
+    return _misfit(places, values, 4) / scatter
+
+
 def _scatter(places: np.ndarray, values: np.ndarray) -> float:
     """About a parabola, or 0 if the values lie on a smooth curve."""
-    if len(places) < len(_LINE) - 2:
-        return 0.0
     gaps = np.diff(np.unique(values))
     if 0 < len(gaps) < len(values) - 1:  # some are equal, so this is their last digit
         return float(gaps.min())
-    if _misfit(places, values, 4) <= _SMOOTH * _misfit(places, values, 2):
+    if _roughness(places, values) <= _SMOOTH:
         return 0.0
     # A solver's errors have long tails, so the worst point is left out.
     kept = ~np.eye(len(places), dtype=bool)
