@@ -69,9 +69,8 @@ class ScaleWatch:
         is_inside = np.logical_and(*region.room())
         has_shrunk = is_inside & (_FAR_OFF * sizes < np.minimum(scale, measured.sizes))
         has_changed = has_shrunk | (sizes > _FAR_OFF * measured.lengths) | measured.is_faint
-        has_changed |= self._is_log & (
-            abs(region.space.plain(region.x) - self._first) > np.log(_FAR_OFF)
-        )
+        travelled = abs(region.space.plain(region.x) - self._first)
+        has_changed |= self._is_log & (travelled > np.log(_FAR_OFF))
         if measured.is_idle.any() or (has_changed.any() and not measured.is_given):
             yield from self._try_zero()
             # In far too large a scale, a smooth function looks like noise.
@@ -158,9 +157,8 @@ class ScaleWatch:
         x, free = region.x.copy(), np.flatnonzero(box.is_free)
         x[free[(np.abs(x[free]) < region.resolution * region.space.scale) & ~box.logs[free]]] = 0
         yield [x := box.nearest(x)]
-        if (number := region.training.find(x)) is not None and region.values[
-            number
-        ] <= region.value:
+        number = region.training.find(x)
+        if number is not None and region.values[number] <= region.value:
             region.move_to(number)
 
 
@@ -174,6 +172,5 @@ def _is_coarse(region: Region) -> bool:
     steps = region.training.u(around) - region.u
     pressure = steps @ np.where(region.model.pressed, region.model.gradient, 0)
     size = abs(region.value) + abs(region.gain)
-    return all(region.foreseen) and bool(
-        np.abs(region.rises(around) - pressure).max(initial=0) > _COARSE * size > 0
-    )
+    bend = np.abs(region.rises(around) - pressure).max(initial=0)
+    return all(region.foreseen) and bool(bend > _COARSE * size > 0)
