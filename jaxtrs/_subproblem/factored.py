@@ -36,6 +36,8 @@ def inverse_times(A: Array, v: Array, eps: float) -> Array:
 
 def floored_inverse_times(A: Array, v: Array, eps: float, floor: Array) -> Array:
     """H⁻¹v, if the directions that rounding hides had the curvature `floor`."""
+    if factors.is_small(A):  # only the check asks, so a quicker way would not repay its compiling
+        return _floored_by_spectrum(eps, A, v, floor)
     ways = partial(_floored_by_triangle, eps), partial(_floored_by_spectrum, eps)
     return _either(*ways, A, v, floor)
 
