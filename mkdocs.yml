@@ -46,6 +46,7 @@ nav:
       - speed up a slow run?: how-to/models.md
       - precondition a problem?: how-to/preconditioning.md
       - fit a model to data?: how-to/least-squares.md
+      - fit a likelihood?: how-to/likelihoods.md
       - set bounds?: how-to/bounds.md
       - add constraints?: how-to/constraints.md
       - differentiate the solution?: how-to/derivatives.md
@@ -88,6 +89,7 @@ nav:
       - Derivatives: benchmarks/derivatives.md
       - CUTEst: benchmarks/cutest.md
       - Least squares: benchmarks/least-squares.md
+      - Newton's method: benchmarks/newton.md
       - Constraints: benchmarks/constraints.md
       - Units: benchmarks/units.md
       - Noise: benchmarks/noise.md

@@ -10,6 +10,7 @@ from benchmarks.distributed import (
     classic,
     constrained,
     fields,
+    hazards,
     minima,
     modes,
     realistic,
@@ -20,6 +21,7 @@ from benchmarks.distributed.saved import RESULTS, Saved
 # The long parts, which save each run as it ends, with the number of seeds that each takes.
 TABLES = {
     "realistic": (realistic.table, 30),
+    "hazards": (hazards.table, 20),
     "minima": (minima.table, 4),
     "constraints": (constrained.table, 4),
     "classic": (classic.table, 3),

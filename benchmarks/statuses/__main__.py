@@ -46,6 +46,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--runs", type=int, help=f"seeds of a family ({RUNS}); variants and costly ones run a part")
     add("--first-seed", type=int, default=0, help="for problems that were not tuned on")
     add("--no-peers", action="store_true", help="leave out SciPy")
+    add("--hessian", choices=["exact"], help="run only `minimize`, by Newton's method")
     add("--rules", action="store_true", help="run the families without each rule in turn")
     add("--jobs", type=int, help="how many processes to use: 1, or 2 with --short")
     add("--output", type=Path, metavar="FILE", help="save every run, as JSON")
@@ -75,6 +76,7 @@ def run_all(options: argparse.Namespace) -> list[Run]:
         options.runs,
         peer_runs,
         options.rules,
+        options.hessian,
     )
     groups, work = _groups(options.only), partial(run_families, plan)
     progress = partial(tqdm, total=len(groups), desc="families", disable=None)

@@ -45,8 +45,8 @@ RULES: dict[str, tuple[str, Any]] = {
     "underflow": ("check.plateau.has_faded", _never),
     "lost rank": ("methods.jacobian.Jacobian.has_lost_rank", _never),
     "vanished columns": (
-        "methods.jacobian._is_described",
-        lambda run: jax.tree.map(lambda x: jnp.ones(x.shape, bool), run.here.x),
+        "methods.jacobian.Jacobian.is_described",
+        lambda _, run: jax.tree.map(lambda x: jnp.ones(x.shape, bool), run.here.x),
     ),
     "measured error": ("check.rounding.seen", lambda *_: 0),
     "creep": ("check.rounding.creep", lambda *_: 0),

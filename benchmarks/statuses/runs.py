@@ -6,6 +6,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -29,6 +30,7 @@ class Plan:
     runs: int  # of a family whose share is one
     peer_runs: int
     is_ablation: bool = False
+    hessian: str | None = None
 
 
 def rebuild(family: str, seed: Seed) -> Problem:
@@ -52,7 +54,7 @@ def run_families(plan: Plan, families: list[str]) -> list[Run]:
             for count, seed in enumerate(_seeds(plan, family, plan.runs), 1):
                 solvers = list(SOLVERS) if seed in peer_seeds else ["jaxtrs"]
                 solvers = list(ABLATED) if plan.is_ablation else solvers
-                runs += _run_problem(family, seed, solvers, plan.precisions)
+                runs += _run_problem(family, seed, solvers, plan)
                 if family in cutest.KINDS and count % _MOST_PROBLEMS_CACHED == 0:
                     jax.clear_caches()
     return runs
@@ -64,13 +66,23 @@ def _seeds(plan: Plan, family: str, runs: int) -> list[Seed]:
     return list(range(plan.first_seed, plan.first_seed + math.ceil(runs * FAMILIES[family].share)))
 
 
-def _run_problem(family: str, seed: Seed, solvers: list[str], precisions: list[str]) -> list[Run]:
+def _run_problem(family: str, seed: Seed, solvers: list[str], plan: Plan) -> list[Run]:
     problem, runs = rebuild(family, seed), []
-    for entry in FAMILIES[family].entries if family in FAMILIES else ["Solver"]:
-        for precision in precisions:
+    entries, runners = (
+        FAMILIES[family].entries if family in FAMILIES else ["Solver"],
+        SOLVERS | ABLATED,
+    )
+    if plan.hessian:
+        applies = problem.model.constraints is None and set(entries) != {"least_squares"}
+        entries, runners["jaxtrs"] = (
+            ["minimize"] * applies,
+            partial(run_jaxtrs, hessian=plan.hessian),
+        )
+    for entry in entries:
+        for precision in plan.precisions:
             judged = {}  # most rules leave most runs as they are
             for solver in solvers:
-                answer = (SOLVERS | ABLATED)[solver](problem, entry, precision)
+                answer = runners[solver](problem, entry, precision)
                 if (end := answer.x.tobytes()) not in judged:
                     judged[end] = judge(problem, answer.x, precision)
                 runs.append(

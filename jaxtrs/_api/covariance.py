@@ -8,28 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrs._arrays import factors
-from jaxtrs._arrays.vectors import matmul, reciprocal
+from jaxtrs._arrays import factors, vectors
+from jaxtrs._arrays.vectors import Vector, matmul, reciprocal
 from jaxtrs._jax import lapack
+from jaxtrs._step.points import Box
 
 _NULL_MARGIN = 8
 
 
 @partial(jax.jit, static_argnames="eps")
 def errors_and_correlations(
-    R: Array, normals: Array | None, misfit: Array, freedom: Array, eps: float
+    R: Array,
+    normals: Array | None,
+    is_held: Array | None,
+    misfit: Array,
+    freedom: Array,
+    eps: float,
 ) -> tuple[Array, Array]:
     """The square roots of the diagonal of (RᵀR)⁻¹ · misfit / freedom, and that matrix over them.
 
     `freedom` is m − n. The two are kept apart because a variance may overflow where an error
     does not. A variable is undetermined, and its error is infinite, if it has a part in a direction
-    that changes nothing.
+    that changes nothing. One that `is_held` has no error, and is no unknown.
     """
+    if is_held is not None:
+        R = jnp.concatenate([jnp.where(is_held[None], 0, R), jnp.diag(is_held.astype(R.dtype))])
+        normals = None if normals is None else jnp.where(is_held[None], 0, normals)
+        freedom += jnp.sum(is_held)
     lengths = factors.norms(R, axis=0)
     lengths = jnp.where(lengths > 0, lengths, 1)
     R, fixed = R / lengths[None], jnp.zeros((0, len(lengths)), R.dtype)
     if normals is not None:
-        fixed = _span(normals / lengths[None], eps)
+        fixed = span(normals / lengths[None], eps)
         R, freedom = (
             jnp.concatenate([_across(fixed, R), fixed]),
             freedom + jnp.round(jnp.sum(fixed**2)),
@@ -46,13 +56,22 @@ def errors_and_correlations(
     errors = jnp.where(is_free | (freedom <= 0), jnp.inf, jnp.sqrt(variance) * spreads / lengths)
     root = root * reciprocal(spreads)[None]
     is_lost = jnp.isnan(misfit) | jnp.any(jnp.isnan(R))
-    return jnp.where(is_lost, jnp.nan, errors), matmul(root.T, root)
+    errors = jnp.where(is_lost, jnp.nan, errors)
+    return errors if is_held is None else jnp.where(is_held, 0, errors), matmul(root.T, root)
+
+
+def held(box: Box | None, x: Vector, grad: Vector) -> Array:
+    """The variables that are fixed by equal bounds, or press against one."""
+    if box is None:
+        return jnp.zeros(vectors.size(x), bool)
+    return ~vectors.flat(box.movable(x, grad))
 
 
 def covariance(errors: Array, correlations: Array) -> Array:
     is_known = ~jnp.isinf(errors)
     product = errors[:, None] * correlations * errors[None, :]
-    return jnp.where(is_known[:, None] & is_known[None, :], product, jnp.inf)
+    product = jnp.where(is_known[:, None] & is_known[None, :], product, jnp.inf)
+    return jnp.where((errors == 0)[:, None] | (errors == 0)[None, :], 0, product)
 
 
 def plus_minus(value: Any, error: Any) -> str:
@@ -60,13 +79,15 @@ def plus_minus(value: Any, error: Any) -> str:
     size = float(abs(error))
     if np.isinf(size):
         return f"{value:.6g} ± inf (not determined by the data)"
+    if not size > 0:
+        return f"{value:.6g} ± {size:g}"
     most = np.finfo(np.result_type(value, np.float32)).precision + 1
     exponents = np.floor(np.log10([max(float(abs(value)), size, 1e-300), max(size, 1e-300)]))
     digits = int(np.clip(np.nan_to_num(exponents[0] - exponents[1]) + 2, 2, most))
     return f"{value:#.{digits}g} ± {error:#.2g}".replace(". ", " ").rstrip(".")
 
 
-def _span(rows: Array, eps: float) -> Array:
+def span(rows: Array, eps: float) -> Array:
     """Orthonormal rows that span the same space, and rows of zeros."""
     _, singular_values, Vt = lapack.svd(rows * reciprocal(factors.norms(rows, axis=1))[:, None])
     return jnp.where(factors.is_significant(singular_values, eps)[:, None], Vt, 0)

@@ -13,6 +13,7 @@ from jax.tree_util import PyTreeDef
 from jaxtrs._api import formats
 from jaxtrs._api.fit_result import LeastSquaresResult
 from jaxtrs._api.layout import Layout, _Unknown
+from jaxtrs._api.likelihood import LikelihoodResult
 from jaxtrs._api.result import InverseHessian, Result
 from jaxtrs._api.state import State
 from jaxtrs._jax import tree_text
@@ -20,6 +21,8 @@ from jaxtrs._jax.trees import Split, Static
 from jaxtrs._models.gauss_newton import GaussNewton, Rival
 from jaxtrs._models.lbfgs.memory import Memory
 from jaxtrs._models.lbfgs.model import LBFGS
+from jaxtrs._models.lbfgs.preconditioned import Preconditioned
+from jaxtrs._models.newton import Newton
 from jaxtrs._models.self_scaled.matrix import Matrix
 from jaxtrs._models.self_scaled.model import SelfScaled
 from jaxtrs._models.self_scaled.pairs import Pairs
@@ -36,12 +39,15 @@ def register_for_export() -> None:
     for kind in (
         Result,
         LeastSquaresResult,
+        LikelihoodResult,
         InverseHessian,
         State,
         Layout,
         Split,
         GaussNewton,
         LBFGS,
+        Newton,
+        Preconditioned,
     ):
         export.register_pytree_node_serialization(
             kind,

@@ -1,29 +1,21 @@
 """What a fit returns."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxtrs._api.covariance import covariance, errors_and_correlations, plus_minus
+from jaxtrs._api.covariance import errors_and_correlations, held
+from jaxtrs._api.error_bars import WithErrorBars
 from jaxtrs._api.formats import has_jacobians, spared_jacobians
 from jaxtrs._api.residuals import ENTRIES_LIMIT, SIDE_LIMIT
-from jaxtrs._api.result import Result
-from jaxtrs._arrays.vectors import unflat
-from jaxtrs._jax.debugging import debug_checks_off
-from jaxtrs._jax.tangents import without_a_derivative
+from jaxtrs._arrays.vectors import flat
 from jaxtrs._jax.trees import static_field
 from jaxtrs._status import Status
-from jaxtrs._subproblem.dense import check_size
+from jaxtrs._step.points import Box
 
-_MOST_SHOWN = 30  # parameters
-_NO_DERIVATIVE = (
-    "The derivative of a fit's covariance or stderr is NaN: jaxtrs does not compute it."
-)
 _MESSAGES = {
     Status.MAXITER: "Reached maxiter. Raise it, or resume with state=result.state.",
     Status.NONFINITE_VALUE: (
@@ -40,11 +32,15 @@ _MESSAGES = {
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class LeastSquaresResult(Result):
+class LeastSquaresResult(WithErrorBars):
     """A `Result` with the residuals, and the errors of the parameters.
 
     `fun` is the sum of squares, with no factor ½, or the sum of the robust loss. `jac` is the
     gradient of `fun`, as in any `Result`, and not the Jacobian of the residuals.
+
+    For m residuals, n real unknowns and the Jacobian J, `covariance` is (JᵀJ)⁻¹ · fun / (m − n), as
+    in `scipy.optimize.curve_fit`. Each active bound or constraint adds one to m − n. If that is
+    still not positive, the errors are infinite.
     """
 
     _factor: Array | None  # R with RᵀR = JᵀJ; None if m ≤ n, or J was not formed
@@ -70,57 +66,32 @@ class LeastSquaresResult(Result):
         spared = spared_jacobians(self.state.version, self.state._run)
         return (self.nfev - spared) * has_jacobians(self.state._run)
 
-    @property
-    def covariance(self) -> Array:
-        """The covariance of the parameters, as in `scipy.optimize.curve_fit`.
-
-        For m residuals, n real unknowns and the Jacobian J, it is (JᵀJ)⁻¹ · fun / (m − n), in the
-        order of `jax.tree.leaves`. If the data do not determine a parameter, its row and column
-        are infinite. If m ≤ n, all are. An active constraint leaves no variance along its gradient,
-        and adds one to m − n. Bounds are ignored.
-        """
-        layout = self.state._layout
-        check_size("covariance", layout.size)
-
-        def in_order_of_leaves(errors: Array, correlations: Array | None) -> Array:
-            if correlations is None:
-                return jnp.broadcast_to(errors, (layout.size, layout.size))
-            order = layout.ravel(self._vector(jnp.arange(layout.size))).astype(int)
-            return covariance(errors, correlations)[order][:, order]
-
-        return self._from_errors(in_order_of_leaves)
-
-    @property
-    def stderr(self) -> Any:
-        """The standard errors, as a pytree like `x`. An undetermined parameter has inf."""
-        layout = self.state._layout
-        return self._from_errors(
-            lambda errors, _: layout.fill(layout.cut(self._vector(errors)), passengers=False)
-        )
-
-    def _from_errors(self, make: Callable[[Array, Array | None], Any]) -> Any:
-        m, n = self._count, self.state._layout.size
-        if self._factor is None and m > n:
+    def _errors_and_correlations(self) -> tuple[Array, Array | None]:
+        (m, n), factor, run = (self._count, self.state._layout.size), self._factor, self.state._run
+        if factor is None and m > n:
             raise ValueError(
                 f"This fit has no covariance or stderr, because its Jacobian of {m:,} × {n:,} was "
                 f"not formed. The limits are {ENTRIES_LIMIT:,} entries and {SIDE_LIMIT:,} unknowns."
             )
+        is_held = run.box and self._held(Box(*run.box))
+        if factor is None and is_held is not None and has_jacobians(run) and n <= SIDE_LIMIT:
+            factor = self.state._model.factor / 2**0.5  # the others may be fewer than the residuals
+        if factor is None:
+            return jnp.full(n, jnp.inf, self.fun.dtype), None
+        fun = jnp.where(self.status == Status.UNDERFLOW, jnp.nan, self.fun)
+        return errors_and_correlations(factor, self._normals, is_held, fun, m - n, self.state._eps)
 
-        def one(factor: Array | None, normals: Array | None, fun: Array) -> Any:
-            if factor is None:
-                return make(jnp.full(n, jnp.inf, fun.dtype), None)
-            return make(*errors_and_correlations(factor, normals, fun, m - n, self.state._eps))
-
-        for _ in jnp.shape(self.fun):
-            one = jax.vmap(one)
-        with debug_checks_off():
-            fun = jnp.where(self.status == Status.UNDERFLOW, jnp.nan, self.fun)
-            found = one(self._factor, self._normals, jax.lax.stop_gradient(fun))
-        return without_a_derivative(_NO_DERIVATIVE, found, self.fun)
-
-    def _vector(self, flat: Array) -> Any:
+    def _held(self, box: Box) -> Array:
         layout = self.state._layout
-        return unflat(flat.astype(layout.dtype), layout.unravel(jnp.zeros(layout.size)))
+        x, grad = jax.lax.stop_gradient((layout.pack(self.x), layout.pack_gradient(self.jac)))
+        if (
+            self._normals is not None
+        ):  # only the Lagrangian's gradient could tell which way it presses
+            return ~flat(box.inside(x))
+        return held(box, x, grad)
+
+    def _shows_errors(self) -> bool:
+        return self._factor is not None
 
     def _explain(self, status: Status) -> str:
         message, m, n = _MESSAGES.get(status, status.message), self._count, self.state._layout.size
@@ -131,20 +102,3 @@ class LeastSquaresResult(Result):
             "L-BFGS, which may take many more steps. If the Jacobian is sparse, "
             "scipy.optimize.least_squares with jac_sparsity can make use of that."
         )
-
-    def _brief_x(self) -> str:
-        if np.ndim(self.fun) or self._factor is None or not np.isfinite(self.fun):
-            return super()._brief_x()
-        rows = list(self._parameters())
-        width = max(len(name) for name, _ in rows[:_MOST_SHOWN])
-        lines = [f"{name:<{width}} = {text}" for name, text in rows[:_MOST_SHOWN]]
-        more = len(rows) - len(lines)
-        return "\n".join(lines + [f"and {more:,} more: see result.stderr"] * (more > 0))
-
-    def _parameters(self) -> Iterator[tuple[str, str]]:
-        values = dict(jax.tree.leaves_with_path(self.x))
-        for path, errors in jax.tree.leaves_with_path(jax.device_get(self.stderr)):
-            name, leaf = jax.tree_util.keystr(path, simple=True, separator="."), values[path]
-            for index, value in np.ndenumerate(np.asarray(leaf)):
-                place = str(list(index)) if index else ""
-                yield (name or "x") + place, plus_minus(value, errors[index])

@@ -341,6 +341,10 @@ def spared_jacobians(version: Array, stored: StoredRun) -> Array:
     return jnp.where(has_jacobians(stored) & (version >= 4), stored.last_rescale, 0)
 
 
+def hessian_products(stored: StoredRun) -> Array | None:
+    return getattr(getattr(stored.memory, "model", None), "products", None)
+
+
 def has_jacobians(stored: StoredRun) -> bool:
     return isinstance(getattr(stored.memory, "model", None), GaussNewton)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jaxtrs._api import hessians, likelihood
 from jaxtrs._api.callback import Iterate
 from jaxtrs._api.constraints import Constraint
 from jaxtrs._api.differentiation import with_derivatives
@@ -15,6 +16,7 @@ from jaxtrs._api.program import search
 from jaxtrs._api.result import Result
 from jaxtrs._api.state import State
 from jaxtrs._api.task import make_task
+from jaxtrs._models.choice import EXACT
 
 
 def minimize(
@@ -41,6 +43,7 @@ def minimize(
     progress: bool = False,
     history: bool = False,
     state: State | None = None,
+    covariance: bool = False,
 ) -> Result:
     """Find a local minimum of a smooth function, by L-BFGS in a trust region.
 
@@ -75,7 +78,9 @@ def minimize(
         hessian: how the Hessian is estimated. "lbfgs" is ordinary L-BFGS. "ss-lbfgs" is self-scaled
             L-BFGS: with `memory=100`, it needs far fewer evaluations on ill-conditioned fits and
             small networks. "ssbroyden" needs fewer still, but keeps an n × n matrix, for n up to
-            20,000, and ignores `memory`.
+            20,000, and ignores `memory`. "exact" is Newton's method, with second derivatives from
+            autodiff. It forms the Hessian for n up to 128, and beyond that takes only products,
+            with L-BFGS as the preconditioner. It takes bounds, but no constraints or noise.
         memory: how many recent steps L-BFGS remembers, each with its change of gradient. The most
             is 1,000.
         scale: each variable's typical size, as a scalar, or a pytree or pytree prefix like `x0`.
@@ -99,6 +104,9 @@ def minimize(
         history: whether to record each step in `result.history`. If so, `maxiter` must not be
             traced, and may be at most ten million.
         state: `result.state` of an earlier call, to resume that run instead of starting at `x0`.
+        covariance: whether to give `result.covariance`, the inverse of the true Hessian at x, and
+            `result.stderr`. These are the errors of a fit if `fun` is a negative log-likelihood.
+            It takes second derivatives by autodiff, and n may be up to 2,000.
 
     Examples:
         >>> import jax.numpy as jnp, jaxtrs
@@ -122,8 +130,18 @@ def minimize(
         ftol=ftol,
     )
     layout = layout_of(x0)
+    if covariance:
+        likelihood.check_size(layout)
     leaves = layout.select(x0, "x0")
     objective = trace_objective(fun, jac, has_aux, layout, leaves, args)
     objective = objective.subject_to(constraints, leaves, args)
-    task = make_task(objective, leaves, options, callback, progress, history, state)
-    return with_derivatives(objective, options, task.start, search(task))
+    if covariance:
+        likelihood.check_derivatives(objective, leaves)
+    for_search = objective
+    if hessian == EXACT and objective.constraints is None:
+        for_search, options = hessians.for_newton(objective, leaves, options)
+    task = make_task(for_search, leaves, options, callback, progress, history, state)
+    result = search(task)
+    if covariance:
+        result = likelihood.with_error_bars(objective, task.eps, result)
+    return with_derivatives(objective, options, task.start, result)

@@ -15,19 +15,28 @@ from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._checks import check_choice, check_number, is_traced
 from jaxtrs._jax.trees import Split, floating, is_numeric, split, static_field
-from jaxtrs._models.choice import HESSIANS, SELF_SCALED, empty_model
+from jaxtrs._models.choice import EXACT, HESSIANS, SELF_SCALED, empty_model
 from jaxtrs._models.gauss_newton import GaussNewton
 from jaxtrs._models.lbfgs.model import SUBPROBLEMS
 from jaxtrs._models.model import Model
+from jaxtrs._models.newton import Newton
 from jaxtrs._status import Status
 from jaxtrs._step import start
 from jaxtrs._step.constraints.state import blank
+from jaxtrs._step.methods import newton
 from jaxtrs._step.methods.constrained import Constrained
 from jaxtrs._step.methods.jacobian import Jacobian
+from jaxtrs._step.methods.krylov import Krylov
 from jaxtrs._step.methods.plain import Method
 from jaxtrs._step.points import Box, clip
 from jaxtrs._step.run import Run
-from jaxtrs._step.settings import RULES, Rules, Settings, for_constraints, for_jacobians
+from jaxtrs._step.settings import (
+    RULES,
+    Rules,
+    Settings,
+    for_constraints,
+    for_jacobians,
+)
 from jaxtrs._subproblem.dense import check_size
 
 DEFAULT_MAXITER = 10_000
@@ -72,7 +81,24 @@ class Options:
         rules = for_jacobians(self.rules)
         return dataclasses.replace(self, hessian="gauss-newton", rows=rows, rules=rules)
 
+    def for_newton(self, rows: int | None) -> "Options":
+        """H has so many rows, if it is formed."""
+        if self.is_noisy:
+            raise ValueError('hessian="exact" needs noise=0. For a noisy objective, leave it out.')
+        rules = self.rules if rows is None else for_jacobians(self.rules)
+        return dataclasses.replace(self, rows=rows, rules=rules)
+
+    @property
+    def takes_products(self) -> bool:
+        """Whether a step calls the objective, for products by its Hessian."""
+        return self.hessian == EXACT and self.rows is None
+
     def for_constraints(self, count: int) -> "Options":
+        if self.hessian == EXACT:
+            raise ValueError(
+                'hessian="exact" takes bounds, but no constraints. Leave it out, to use the '
+                'default hessian="lbfgs". covariance=True still uses the true Hessian.'
+            )
         if self.hessian != "lbfgs" or self.subproblem != "mil" or self.is_noisy:
             raise ValueError(
                 'Constraints need the defaults hessian="lbfgs", subproblem="mil" and noise=0.'
@@ -81,6 +107,8 @@ class Options:
 
     def empty_model(self, like: Vector, eps: float) -> Model:
         if self.rows is not None:
+            if self.hessian == EXACT:
+                return Newton.empty(like, eps)
             return GaussNewton.empty(like, self.rows, eps)
         loose_boundary = self.rules.loose_boundary
         return empty_model(self.hessian, like, self.memory, self.subproblem, loose_boundary)
@@ -98,13 +126,16 @@ class Options:
             is_noisy=self.is_noisy,
             eps=eps,
             rules=self.rules,
-            method=Constrained()
-            if self.constraints
-            else Method()
-            if self.rows is None
-            else Jacobian(),
+            method=self._method(),
             is_self_scaled=self.hessian in SELF_SCALED,
         )
+
+    def _method(self) -> Method:
+        if self.constraints:
+            return Constrained()
+        if self.hessian == EXACT:
+            return Krylov() if self.takes_products else newton.Newton()
+        return Method() if self.rows is None else Jacobian()
 
     def load(self, state: State) -> Run:
         settings = self.settings(state._layout, state._eps)
@@ -191,9 +222,19 @@ def _check_model(hessian: Any, memory: Any, subproblem: Any) -> None:
         raise ValueError(f"memory must be at most {MEMORY_LIMIT}, but is {memory}. 10 is usual.")
     check_choice("subproblem", subproblem, SUBPROBLEMS)
     if subproblem != "mil" and hessian != "lbfgs":
+        reason = "no subproblem to solve, since the step is simply shortened to the trust radius"
+        reason = "a method of its own" if hessian == EXACT else reason
         raise ValueError(
             f'subproblem="{subproblem}" needs hessian="lbfgs". With hessian="{hessian}" there is '
-            "no subproblem to solve, since the step is simply shortened to the trust radius."
+            f"{reason}."
+        )
+
+
+def refuse_exact(hessian: Any) -> None:
+    if isinstance(hessian, str) and hessian == EXACT:
+        raise ValueError(
+            'hessian="exact" needs second derivatives, but Solver and the adapters are given only '
+            'values and gradients. Call jaxtrs.minimize(fun, x0, hessian="exact"), or leave it out.'
         )
 
 

@@ -32,7 +32,7 @@ def search(task: Task) -> Result:
     concrete = as_concrete(task, programs)
     frozen = concrete or without_derivatives(task)
     with debug_checks_off():  # a healthy history holds NaN, and a healthy state inf
-        if concrete is None:
+        if concrete is None or task.options.takes_products:
             result = compiled(minimize, (jax.tree.structure(frozen), programs))(frozen)
         else:
             with jax.core.eval_context():
@@ -59,6 +59,8 @@ def minimize(task: Task) -> Result:
 def _search(task: Task) -> tuple[Run, History | None, Ending]:
     objective, options, layout = task.objective, task.options, task.objective.layout
     settings = options.settings(layout, task.eps)
+    if options.takes_products:
+        settings = dataclasses.replace(settings, objective=objective)
     watchers = Watchers(
         None if task.callback is None else partial(ask_callback, task.callback, layout),
         task.history_length,

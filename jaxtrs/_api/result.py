@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrs._api.ending import Ending
+from jaxtrs._api.formats import hessian_products
 from jaxtrs._api.layout import Layout
 from jaxtrs._api.state import State
 from jaxtrs._arrays import vectors
@@ -19,6 +20,7 @@ from jaxtrs._solve.watching import History
 from jaxtrs._status import Status
 from jaxtrs._subproblem.dense import check_size
 
+_NO_COVARIANCE = "For a covariance and standard errors, call minimize with covariance=True."
 _NO_MULTIPLIERS = (
     "If the constraints are met, x may be a minimum at which no multipliers exist, because an "
     "active constraint has no gradient there. An equality that is written as a square is like that."
@@ -31,7 +33,8 @@ class InverseHessian:
     """The solver's estimate of the inverse Hessian. `hess_inv(v)` or `hess_inv @ v` applies it.
 
     It takes a pytree like `Result.jac` and returns one like x, with about as much work as one step
-    of the solver. It is a good preconditioner, but too rough to use as a covariance.
+    of the solver. It is a good preconditioner, but too rough to use as a covariance: for that,
+    pass `covariance=True`.
     """
 
     _state: State
@@ -120,6 +123,26 @@ class Result:
     def nfev(self) -> Array:
         """The number of evaluations of the value and gradient, which is `nit` + 1."""
         return self.nit + 1
+
+    @property
+    def nhvp(self) -> Array:
+        """The number of Hessian-vector products that the search took. A full Hessian counts n."""
+        products = hessian_products(self.state._run)
+        return jnp.zeros_like(self.nit) if products is None else products
+
+    @property
+    def covariance(self) -> Array:
+        """With `covariance=True`, the inverse of the true Hessian, in the order of the leaves.
+
+        If the data do not determine an unknown, its row and column are infinite. Active bounds and
+        constraints leave no variance in their directions.
+        """
+        raise AttributeError(_NO_COVARIANCE)
+
+    @property
+    def stderr(self) -> Any:
+        """The roots of the diagonal of `covariance`, as a pytree like `x`."""
+        raise AttributeError(_NO_COVARIANCE)
 
     @property
     def hess_inv(self) -> InverseHessian:

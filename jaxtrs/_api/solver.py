@@ -17,6 +17,7 @@ from jaxtrs._api.options import (
     check_value,
     coarsest_eps,
     make_options,
+    refuse_exact,
     refuse_invalid_bounds,
 )
 from jaxtrs._api.result import Result, make_result
@@ -79,6 +80,7 @@ class Solver:
         noise: ArrayLike = 0.0,
         rules: str = "default",
     ) -> None:
+        refuse_exact(hessian)
         self._options = make_options(
             hessian=hessian,
             memory=memory,

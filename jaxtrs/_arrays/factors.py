@@ -88,6 +88,41 @@ def spectrum(matrix: Array) -> tuple[Array, Array]:
     return singular_values, matmul(matmul(right, inverse), even)
 
 
+def cholesky(matrix: Array) -> Array:
+    """The triangle R with RᵀR = A. It holds NaN unless A is positive definite."""
+    if not is_small(matrix):
+        return lapack.cholesky(matrix)
+
+    def next_row(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (rest, R), row = carry, _take(carry[0], i)
+        row = jnp.where(np.arange(len(R), dtype=np.int32) >= i, row / jnp.sqrt(_take(row, i)), 0)
+        return rest - jnp.outer(row, row), _put(R, row, i)
+
+    return repeat(len(matrix), next_row, (matrix, jnp.zeros_like(matrix)))[1]
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """Λ and Vᵀ of a symmetric A = VΛVᵀ, in no order. No entry of A may be far above one."""
+    if not is_small(matrix):
+        return _eigen_by_library(matrix)
+    return by_platform(matrix, cpu=_eigen_by_hand, accelerator=_eigen_by_library)
+
+
+def _eigen_by_library(matrix: Array) -> tuple[Array, Array]:
+    values, V = lapack.eigh(matrix)
+    return values, V.T
+
+
+def _eigen_by_hand(matrix: Array) -> tuple[Array, Array]:
+    """The singular vectors of a positive definite matrix are its eigenvectors."""
+    size = jnp.sqrt(jnp.sum(matrix * matrix))
+    lifted = matrix * reciprocal(size) + 2 * np.eye(len(matrix), dtype=matrix.dtype)
+    _, Vt = one_kernel(_jacobi, in_turn=True)(lifted)
+    # Unlike σ − 2, this leaves out the rounding of the lift.
+    images = jnp.sum(Vt[:, None, :] * matrix[None], axis=2)
+    return jnp.sum(images * Vt, axis=1), Vt
+
+
 def solve_transposed(R: Array, b: Array) -> Array:
     """R⁻ᵀb, for an upper triangle. An equation 0 = 0 gives zero."""
     if len(R) <= _MOST_ROWS_BY_HAND:

@@ -3,13 +3,15 @@
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
 from jaxtrs._models.lbfgs.model import LBFGS
+from jaxtrs._models.lbfgs.preconditioned import Preconditioned
 from jaxtrs._models.model import Model
 from jaxtrs._models.self_scaled.matrix import SIZE_LIMIT, Matrix
 from jaxtrs._models.self_scaled.model import SelfScaled
 from jaxtrs._models.self_scaled.pairs import Pairs
 
 SELF_SCALED = ("ss-lbfgs", "ssbroyden")
-HESSIANS = ("lbfgs", *SELF_SCALED)
+EXACT = "exact"
+HESSIANS = ("lbfgs", *SELF_SCALED, EXACT)
 
 
 def empty_model(
@@ -18,6 +20,8 @@ def empty_model(
     """A model that knows nothing yet."""
     if hessian == "lbfgs":
         return LBFGS.empty(like, memory, subproblem, loose_boundary)
+    if hessian == EXACT:
+        return Preconditioned.around(LBFGS.empty(like, memory, subproblem, loose_boundary))
     if hessian == "ss-lbfgs":
         return SelfScaled.empty(like, Pairs.empty(like, memory))
     if (n := vectors.size(like)) > SIZE_LIMIT:

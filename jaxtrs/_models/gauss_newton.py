@@ -21,6 +21,7 @@ from jaxtrs._arrays import factors, vectors
 from jaxtrs._arrays.vectors import Vector, flat, matmul
 from jaxtrs._jax.fallback import fall_back
 from jaxtrs._jax.trees import static_field
+from jaxtrs._models.given import Given
 from jaxtrs._models.model import Lesson, Prediction
 from jaxtrs._subproblem import factored
 
@@ -35,7 +36,7 @@ class Rival(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class GaussNewton:
+class GaussNewton(Given):
     factor: Array  # (k, n) with k ≤ n, in the user's units
     lengths: Vector  # of its columns
     rival: Rival | None  # None if k < n, since the residuals then nearly always vanish
@@ -57,21 +58,12 @@ class GaussNewton:
         return {"hessian": "gauss-newton", "rows": rows}
 
     @property
-    def alpha(self) -> Array:
-        largest = vectors.max_abs(vectors.multiply(self.lengths, self.scale))
-        return jnp.where(largest > 0, largest**2, 1)
-
-    @property
     def independence(self) -> Array:
         """The share of each column that is outside the span of those before it."""
         lengths = flat(self.lengths)
         if len(self.factor) < len(lengths):
             return jnp.zeros_like(lengths)
         return jnp.where(lengths > 0, abs(jnp.diagonal(self.factor)) / lengths, 0)
-
-    @property
-    def is_informed(self) -> Array:
-        return jnp.bool_(True)
 
     def minimize(
         self, g: Vector, radius: Array, free: Vector | None = None, is_current: Array | bool = True
@@ -106,32 +98,11 @@ class GaussNewton:
         )
         return model, jnp.bool_(False)
 
-    # The next six serve models that learn from pairs, and ask next to nothing of this one.
-
-    def renewed(self) -> Self:
-        return self
-
-    def with_gradient(self, g: Vector) -> Self:
-        return dataclasses.replace(self, g_norm=vectors.norm(g))
-
-    def amend(self, change: Vector, g: Vector) -> Self:
-        return self.with_gradient(g)
-
-    def with_default_alpha(self, alpha: Array) -> Self:
-        return self
-
-    def curvatures(self, size: Array | int) -> tuple[Vector, Array]:
-        return vectors.squares(vectors.multiply(self.lengths, self.scale)), jnp.bool_(False)
-
-    def in_other_units(self, change: Vector) -> tuple[Array, Array]:
-        return self.alpha, jnp.ones_like(self.g_norm)
-
     def in_units(self, scale: Vector, g: Vector, alpha: Array | None = None) -> Self:
         model = self if alpha is None else self.with_jacobian(self.factor)
         return dataclasses.replace(model, scale=scale, g_norm=vectors.norm(g))
 
     def floored_inverse_times(self, v: Vector, free: Vector | None) -> Vector:
-        """H⁻¹v, in which the directions that steps leave out count for the most."""
         A, floor = self._scaled(free), self.eps**2 * self.alpha
         return self._vector(factored.floored_inverse_times(A, flat(v), self.eps, floor))
 
@@ -184,9 +155,6 @@ class GaussNewton:
 
     def _lengths_of(self, factor: Array) -> Vector:
         return self._vector(factors.norms(factor, axis=0))
-
-    def _vector(self, array: Array) -> Vector:
-        return vectors.unflat(array, self.scale)
 
 
 def _bfgs(factor: Array, s: Array, z: Array) -> Array:

@@ -1,5 +1,6 @@
-"""What the step asks of a quadratic model, q(s) = gᵀs + ½ sᵀHs with H positive definite.
+"""What the step asks of a quadratic model, q(s) = gᵀs + ½ sᵀHs.
 
+H is positive definite, unless it is the true Hessian.
 A model is an immutable pytree. It works in scaled variables, and knows nothing of where the
 bounds are, of the radius's history or of when to stop.
 """
@@ -19,6 +20,7 @@ class Prediction(NamedTuple):
     length: Array
     reduction: Array  # −q(s)
     notes: Any = None  # whatever the model wants back in the `Lesson` of this step
+    products: Array | None = None  # by the true Hessian, that it took to find
 
 
 class Lesson(NamedTuple):

@@ -8,7 +8,7 @@ So the model falls from each solve to the next, as in an active-set method.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,17 @@ def _solve_on_face(problem: Problem, search: _Search) -> _Search:
     is_spoilt = best.prediction.reduction < _SPOILT * (face.held_reduction + solved.reduction)
     again = is_spoilt & ~all_fit & (solves_left > 1)
     face = when(again, partial(_narrow, problem, wanted, move.prediction, fits), face)
-    return _Search(best, face, jnp.where(again, solves_left - 1, 0))
+    # Narrowing takes two products, each like that of a prediction.
+    spent = (1, search.best.prediction), (1, solved), (1 + 2 * jnp.int32(again), move.prediction)
+    return _Search(_costing(best, *spent), face, jnp.where(again, solves_left - 1, 0))
+
+
+def _costing(move: Move, *spent: tuple[Array | int, Prediction]) -> Move:
+    """The move with the products of these predictions, each so many times, if they are counted."""
+    if move.prediction.products is None:
+        return move
+    products = sum(times * cast(Array, prediction.products) for times, prediction in spent)
+    return Move(move.x, move.prediction._replace(products=jnp.int32(products)))
 
 
 def _project(problem: Problem, step: Vector) -> tuple[Move, Vector]:
@@ -138,6 +148,7 @@ def _backtrack_if_uphill(problem: Problem, move: Move) -> Move:
     def backtrack(carry: tuple[Move, Array]) -> tuple[Move, Array]:
         longest, tries = jnp.minimum(problem.radius / model.g_norm, 1 / model.alpha), carry[1]
         step = vectors.times(-longest / _BACKTRACK_FACTOR ** tries.astype(longest.dtype), problem.g)
-        return _project(problem, step)[0], tries + 1
+        move, _ = _project(problem, step)
+        return _costing(move, (1, carry[0].prediction), (1, move.prediction)), tries + 1
 
     return lax.while_loop(is_uphill, backtrack, (move, jnp.int32(0)))[0]

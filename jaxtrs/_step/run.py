@@ -60,6 +60,11 @@ class Run(NamedTuple):
         return self.status == Status.RUNNING
 
     @property
+    def wants_step(self) -> Array:
+        """Whether the next evaluation is the model's to choose."""
+        return self.is_evaluated & self.is_live & ~self.probe.is_pending
+
+    @property
     def steps_this_call(self) -> Array:
         return self.steps - self.first_step
 

@@ -1,7 +1,7 @@
 """What stays the same throughout a run."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ RULES = {
 
 
 def for_jacobians(rules: Rules) -> Rules:
-    """A model that is given its Jacobian has no pairs to mend, and finds the units itself."""
+    """A model that is given its curvature has no pairs to mend, and finds the units itself."""
     return dataclasses.replace(
         rules, nonmonotone=False, damping=False, rescaling=False, leaps=False
     )
@@ -64,6 +64,7 @@ class Settings:
     method: "Method" = static_field()
     # Whether the model is self-scaled. Then it errs on the soft side, and soon learns the units.
     is_self_scaled: bool = dataclasses.field(default=False, metadata={"static": True})
+    objective: Any = None  # only for a method that takes products by its Hessian
 
     @property
     def noise_allowance(self) -> Array:

@@ -97,7 +97,7 @@ def resume(
         spared_jacobians=jnp.int32(0),
         status=jnp.int32(Status.RUNNING),
     )
-    run = sequence.reopened(run)
+    run = sequence.reopened(settings.method.resumed(run))
     run = when(~is_same, lambda run: restart(settings, here, run, jacobian), run)
     return run._replace(status=verdict.status(settings, run))
 

@@ -83,7 +83,9 @@ def _lesson(
     is_step, damping = trial.is_for(Purpose.STEP), learning.damping(settings, trial, outcome)
     is_useful = learning.is_worth_learning(settings, outcome, is_accepted)
     is_useful &= ~radius.is_far_too_short(settings, run, outcome, run.model.is_informed)
-    is_measured = reading.has_pair(run, outcome, shape) | (run.probe.is_searching & shape.is_lower)
+    is_measured = reading.has_pair(settings, run, outcome, shape) | (
+        run.probe.is_searching & shape.is_lower
+    )
     z = vectors.subtract(seen.grad, run.here.grad) if seen.change is None else seen.change
     z = learning.over_moving(z, trial, run.box)
     g = projected(run.here.x, run.here.grad, run.box)

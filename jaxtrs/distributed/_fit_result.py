@@ -23,7 +23,7 @@ class LeastSquaresResult(Result):
     _factor: np.ndarray | None = None  # R with RᵀR = JᵀJ, if the best thread converged
     _normals: np.ndarray | None = None  # the active constraints' gradients
     _slope_error: float = 0.0
-    _is_fixed: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    _is_fixed: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # or held by a bound
 
     @property
     def covariance(self) -> np.ndarray:
@@ -37,7 +37,7 @@ class LeastSquaresResult(Result):
 
     @property
     def stderr(self) -> np.ndarray:
-        """The standard errors: infinite for an undetermined parameter, and 0 for a fixed one."""
+        """Infinite for an undetermined parameter, and 0 for one that a bound holds."""
         return self._errors_and_correlations[0].copy()
 
     @functools.cached_property
@@ -45,14 +45,14 @@ class LeastSquaresResult(Result):
         n = len(self.x)
         if self._factor is None or self._normals is None:
             return np.where(self._is_fixed, 0, np.nan), np.eye(n)
-        normals = np.vstack([self._normals, np.eye(n)[self._is_fixed]])
+        normals = self._normals if len(self._normals) else None
         factor = np.pad(self._factor, ((0, n - len(self._factor)), (0, 0)))
         eps = float(np.clip(np.nan_to_num(self._slope_error), *_SLOPE_ERRORS))
         with arithmetic():
             errors, correlations = kernels.errors_and_correlations(
-                factor, normals if len(normals) else None, self.fun, self.y.size - n, eps
+                factor, normals, self._is_fixed, self.fun, self.y.size - n, eps
             )
-        return np.where(self._is_fixed, 0, errors), np.asarray(correlations)
+        return np.asarray(errors), np.asarray(correlations)
 
     def __repr__(self) -> str:
         if np.isnan(self.stderr).any():

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrs._api.options import refuse_exact
 from jaxtrs._api.solver import Solver
 from jaxtrs._api.state import State
 from jaxtrs._arrays import vectors
@@ -70,6 +71,7 @@ class TrustLBFGS(optx.AbstractMinimiser):
         check_number("rtol", self.rtol)
         check_number("atol", self.atol)
         check_number("history_length", self.history_length, positive=True, integer=True)
+        refuse_exact(self.hessian)
         check_choice("hessian", self.hessian, HESSIANS)
 
     def init(

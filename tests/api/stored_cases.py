@@ -4,7 +4,8 @@ To write the files of a release, run this script with that release installed:
 
     python tests/api/stored_cases.py FOLDER
 
-Add `--self-scaled` or `--jacobians` for the files of format 3, or `--checking` for format 4.
+Add `--self-scaled` or `--jacobians` for the files of format 3, and `--checking` or `--exact` for
+format 4.
 """
 
 import pickle
@@ -88,6 +89,20 @@ JACOBIAN_CASES = {fit: 3, constrained: 5}
 CHECKING_CASES = (plain, ssbroyden, constrained)
 
 
+def exact(**options):
+    return bounded(hessian="exact", covariance=True, **options)
+
+
+def exact_by_products(**options):
+    def f(x):
+        return jnp.sum(jnp.cosh(x - 1)) + jnp.sum(jnp.diff(x) ** 2)
+
+    return jaxtrs.minimize(f, jnp.linspace(-3, 3, 130), hessian="exact", memory=2, **options)
+
+
+EXACT_CASES = {exact: 4, exact_by_products: 3}
+
+
 def write_while_checking(folder):
     """Pause each run just before its last probe."""
     for case in CHECKING_CASES:
@@ -169,6 +184,12 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1]).resolve()
     if sys.argv[-1] == "--checking":
         sys.exit(write_while_checking(folder))
+    if sys.argv[-1] == "--exact":
+        for case, steps in EXACT_CASES.items():
+            result, stem = case(maxiter=steps), folder / case.__name__
+            np.savez(f"{stem}.npz", *jax.tree.leaves(result.state))
+            Path(f"{stem}.result.pickle").write_bytes(pickle.dumps(result))
+        sys.exit()
     chosen = {"--self-scaled": SELF_SCALED_CASES, "--jacobians": JACOBIAN_CASES}.get(sys.argv[-1])
     for case, steps in (chosen or CASES).items():
         result, stem = case(maxiter=steps), folder / case.__name__

@@ -105,6 +105,15 @@ def test_a_checkpoint_of_a_fit_or_with_constraints_resumes(case, answer):
     assert "maxiter" in str(unpickle(Path(f"{stem}.result.pickle")))
 
 
+@pytest.mark.parametrize("case", cases.EXACT_CASES)
+def test_a_checkpoint_of_newtons_method_resumes(case):
+    stem = Path(__file__).with_name("format_4") / case.__name__
+    old = unpickle(Path(f"{stem}.result.pickle"))
+    assert old.status == Status.MAXITER and old.nhvp > 0
+    result = case(maxiter=100, state=cases.read_npz(stem, old.state))
+    assert result.success and result.fun < old.fun
+
+
 @pytest.mark.parametrize("case", cases.CHECKING_CASES)
 def test_a_checkpoint_from_the_middle_of_a_check_resumes(case):
     stem = Path(__file__).with_name("format_4") / case.__name__

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.distributed import hazards
 from benchmarks.distributed.calibrations import calibration
 from benchmarks.distributed.designs import DESIGNS
 from jaxtrs import Constraint, distributed
@@ -31,8 +32,9 @@ def test_a_solvers_errors_are_found_and_do_not_end_the_fit_early(seed):
     assert np.max(result.simulations.x / case.truth) < 100
 
 
-def test_a_constraint_that_is_never_active_costs_nothing():
-    case = calibration("growth", 0)
+@pytest.mark.parametrize("seed", [0, 4])
+def test_a_constraint_that_is_never_active_costs_nothing(seed):
+    case = calibration("growth", seed)
     limit = Constraint(lambda x, y: x[3] / x[0], upper=5)
     assert_array_equal(fit(case, constraints=limit).simulations.x, fit(case).simulations.x)
 
@@ -179,3 +181,17 @@ def test_minima_that_differ_only_in_an_idle_variable_are_one():
         lambda x: (x[0] - 1) ** 2, 6, lower=[-3, -3, 0], upper=3, integers=[2], executor=Inline()
     )
     assert len(result.minima) == 1 and "x[1], x[2]" in result.message
+
+
+@pytest.mark.parametrize(
+    ("hazard", "seeds"),
+    [
+        ("offsets", [15, 23, 38]),
+        ("failures", [21, 39, 77]),
+        ("failures and float32", [1, 24, 29]),
+        ("idle and noise", [7, 19, 26]),
+    ],
+)
+def test_a_hazard_ends_in_success_at_the_known_minimum(hazard, seeds):
+    runs = [hazards.run(hazard, "minimize", seed) for seed in seeds]
+    assert all(run.is_claimed and run.is_solved for run in runs)

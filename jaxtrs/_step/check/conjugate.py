@@ -49,7 +49,7 @@ def plan(settings: Settings, report: Report, is_first: Array, run: Run) -> Run:
     """Take in the last probe and choose the next, or go to `JUDGING` if none is left to make."""
     probe, outcome = run.probe, report.outcome
     shape = reading.shape(settings, run, outcome)
-    has_pair = ~is_first & reading.has_pair(run, outcome, shape)
+    has_pair = ~is_first & reading.has_pair(settings, run, outcome, shape)
     factor = _resizing(settings, run, outcome, shape)
     is_retried = ~is_first & ~report.is_accepted & (factor != 1)
     is_read = ~is_first & ~is_retried
@@ -109,7 +109,7 @@ def _noted(settings: Settings, run: Run, outcome: Outcome, shape: Shape) -> Chec
     counts = ~is_opposite & (~shape.is_level | shape.is_sloping)
     is_far_off = shape.is_parabola & _is_far_off(settings, run, outcome)
     gain = jnp.where(is_far_off, jnp.inf, _gain(run, outcome))
-    has_no_parabola = ~reading.has_pair(run, outcome, shape) | reading.is_inconclusive(
+    has_no_parabola = ~reading.has_pair(settings, run, outcome, shape) | reading.is_inconclusive(
         settings, run
     )
     return check._replace(

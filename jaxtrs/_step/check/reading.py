@@ -102,13 +102,13 @@ def has_fallen_away(settings: Settings, run: Run, outcome: Outcome) -> Array:
     return run.probe.is_at(Stage.UNITS) & is_lower & settings.method.makes_detours
 
 
-def has_pair(run: Run, outcome: Outcome, shape: Shape) -> Array:
+def has_pair(settings: Settings, run: Run, outcome: Outcome, shape: Shape) -> Array:
     """Whether the probe has measured the curvature in its direction.
 
     At first a rough secant will do, since the flattest direction shows only after the others.
     """
     is_early = run.probe.directions < jnp.minimum(_ROUGH_DIRECTIONS, run.size - 1)
-    is_secant = is_early & shape.rises & (outcome.curvature > 0)
+    is_secant = settings.method.takes_secants & is_early & shape.rises & (outcome.curvature > 0)
     return run.probe.is_at(Stage.CONJUGATE) & (shape.is_parabola | is_secant)
 
 

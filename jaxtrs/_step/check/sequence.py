@@ -74,7 +74,14 @@ def after_units(settings: Settings, found: Reading, run: Run) -> Run:
         check=run.check._replace(span=jnp.where(span > 0, span, guess), decrement=found.gain),
     )
     offset = plateau.onward(settings, found.step, found.change, run)
-    return run._replace(probe=run.probe.entering(Stage.ONWARD)._replace(offset=offset))
+    run = run._replace(probe=run.probe.entering(Stage.ONWARD)._replace(offset=offset))
+    if (decrement := settings.method.proven_decrement(settings, run)) is None:
+        return run
+    check = run.check._replace(decrement=decrement, has_level_side=jnp.bool_(False))
+    proven = run._replace(probe=run.probe.entering(Stage.JUDGING), check=check)
+    return vectors.select(
+        decrement < jnp.inf, proven.with_residual(vectors.zeros_like(offset)), run
+    )
 
 
 def judge(settings: Settings, starts_detour: Array, run: Run) -> Run:

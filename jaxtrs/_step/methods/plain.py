@@ -40,12 +40,17 @@ class Method:
 
     least_value: ClassVar[float] = -math.inf  # that f can have
     makes_detours: ClassVar[bool] = True
+    takes_secants: ClassVar[bool] = True  # see `check.reading.has_pair`
 
     # Starting.
 
     def take_jacobian(self, settings: Settings, run: Run, jacobian: Any) -> Run:
         """The run at a start that was evaluated elsewhere."""
         return run._replace(model=run.model.with_gradient(run.g))
+
+    def resumed(self, run: Run) -> Run:
+        """The run with the method's own counts begun again, for another call."""
+        return run
 
     def open(self, settings: Settings, run: Run) -> Run:
         """The run with its first units and radius."""
@@ -54,14 +59,7 @@ class Method:
     # Stepping.
 
     def propose(self, settings: Settings, run: Run) -> tuple[Move, Plan | None]:
-        model, here, box = model_for_steps(run), run.here, run.box
-        if box is not None:
-            problem = inside_bounds.Problem(model, run.g, run.radius, here.x, run.scale, box)
-            return inside_bounds.step_inside(problem, box.free(here.x, here.grad)), None
-        prediction = model.minimize(run.g, run.radius)
-        return Move(
-            vectors.add(here.x, vectors.multiply(run.scale, prediction.step)), prediction
-        ), None
+        return minimum_of(model_for_steps(run), run), None
 
     def ceiling(self, settings: Settings, run: Run, purpose: Array) -> Array | None:
         """See `Trial`."""
@@ -88,6 +86,10 @@ class Method:
             return v if free is None else vectors.mask(free, v)
 
         return Tangent(project, lambda v: project(run.model.inverse_times(v)))
+
+    def proven_decrement(self, settings: Settings, run: Run) -> Array | None:
+        """The Newton decrement, if x is known to be near a strict minimum. Otherwise infinity."""
+        return None
 
     # Finding units.
 
@@ -143,6 +145,16 @@ class Method:
         is_settled = (final == Status.CONVERGED) | (final == Status.PRECISION_LIMIT)
         lowest = acceptance.lowest_point(settings, run.acceptance, run.current)
         return vectors.select(is_settled, run.current, lowest)
+
+
+def minimum_of(model: Model, run: Run) -> Move:
+    """Within the radius and the bounds."""
+    here, box = run.here, run.box
+    if box is not None:
+        problem = inside_bounds.Problem(model, run.g, run.radius, here.x, run.scale, box)
+        return inside_bounds.step_inside(problem, box.free(here.x, here.grad))
+    prediction = model.minimize(run.g, run.radius)
+    return Move(vectors.add(here.x, vectors.multiply(run.scale, prediction.step)), prediction)
 
 
 def model_for_steps(run: Run) -> Model:

@@ -161,7 +161,8 @@ def least_squares(
             if found
             else {}
         )
-        return LeastSquaresResult(**_describe(engine, threads), **tangents, _is_fixed=~box.is_free)
+        is_fixed = ~box.is_free | (found is not None and found.pressed)
+        return LeastSquaresResult(**_describe(engine, threads), **tangents, _is_fixed=is_fixed)
 
 
 def _restart_count(restarts: int | None, starts: np.ndarray, rows: Rows) -> int:

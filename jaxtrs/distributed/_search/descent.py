@@ -8,7 +8,7 @@ from jaxtrs.distributed._result import Ending
 from jaxtrs.distributed._search.region import AT_EDGE, CLEAR, Asking, Region, Trial
 from jaxtrs.distributed._search.walls import step_along_wall
 
-POOR, _GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction
+_POOR, _GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction
 _FAIR_SHRINK = 0.7  # of the radius, after a step that was neither
 _FASTEST_SHRINK = 0.1
 _SHORTEST_TRIAL = 0.1  # last radii
@@ -33,7 +33,7 @@ def take_step(region: Region) -> Asking[Ending | None]:
     if attempt.has_failed and not is_last:
         attempt = (yield from _slide(region, trial)) or attempt
     is_long = attempt.length >= radius / 2 or before - region.value > region.noise > 0
-    if attempt.ratio >= POOR and (is_long or not is_last):
+    if attempt.ratio >= _POOR and (is_long or not is_last):
         region.resize(min(_next_radius(radius, attempt), region.longest_step))
         return None
     region.refit(rejected=attempt.usable)

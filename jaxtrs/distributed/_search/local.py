@@ -21,6 +21,7 @@ from jaxtrs.distributed._search.walls import probe_sideways
 
 _SLOW, _SLOW_PER_VARIABLE = 60, 20  # steps, after which a descent may be crawling along a valley
 _NEXT_TO_NOTHING = 1e-3  # the gain of so many steps, as a share of φ and of the gain before
+_TRIES, _BACK_OFF = 2, 3  # further descents after a blocked one, and the factor on their radius
 
 
 class Findings(NamedTuple):
@@ -29,6 +30,7 @@ class Findings(NamedTuple):
     normals: np.ndarray  # the active constraints' gradients by x
     slope_error: float  # relative, in that Jacobian
     idle: np.ndarray  # the variables that have no effect
+    pressed: np.ndarray  # those that a bound holds back
 
 
 class LocalSearch:
@@ -37,6 +39,7 @@ class LocalSearch:
     def __init__(self, region: Region, scale: Scale | None) -> None:
         self._region, self._pricing = region, Pricing(region)
         self._noise, self._scale = NoiseWatch(region), ScaleWatch(region, scale)
+        self._tries_left = _TRIES
 
     def run(self) -> Asking[Ending]:
         region, visits = self._region, self._region.visits
@@ -66,15 +69,13 @@ class LocalSearch:
             elif ending not in (Ending.CONVERGED, Ending.BLOCKED):
                 return ending
             elif not (yield from self._find_way_on(ending)):
-                if _is_flat(region):
-                    return Ending.FLAT
-                is_short = ending is Ending.CONVERGED and self._noise.is_held_back
-                return Ending.STALLED if is_short else ending
+                return Ending.FLAT if _is_flat(region) else ending
 
     def _descend(self) -> Asking[Ending | None]:
         """Take steps until the least radius is reached, or noise is found.
 
-        Returns the ending that is then to be checked, or None if that takes long.
+        Returns the ending that is then to be checked, or None if that takes long. Noise ends a
+        descent as convergence does, since the checks then begin another above it.
         """
         region = self._region
         for _ in range(_SLOW + _SLOW_PER_VARIABLE * region.space.size):
@@ -87,7 +88,7 @@ class LocalSearch:
             yield from self._scale.follow()
             self._pricing.update()
             ending = yield from take_step(region)
-            if (yield from self._noise.notice(is_end=ending is not None)):
+            if (yield from self._noise.notice()):
                 return Ending.CONVERGED
             if ending is not None:
                 return ending
@@ -104,8 +105,16 @@ class LocalSearch:
         if self._pricing.tighten():
             return True
         if ending is Ending.BLOCKED:
-            return (yield from probe_sideways(region))
+            return self._try_again() or (yield from probe_sideways(region))
         return (yield from check_curvature(region)) or (yield from try_neighbours(region))
+
+    def _try_again(self) -> bool:
+        """A wall blocks other points too, but failures that came by chance do not."""
+        if not self._tries_left:
+            return False
+        self._tries_left -= 1
+        self._region.renew(_BACK_OFF * self._region.radius)
+        return True
 
     def _is_next_to_nothing(self, gain: float) -> bool:
         region = self._region
@@ -117,10 +126,10 @@ class LocalSearch:
         """Call once it has converged."""
         region, box = self._region, self._region.space.box
         multipliers, normals = np.zeros(len(region.row_values)), np.zeros((0, len(region.x)))
+        (idle, pressed), jacobian = np.zeros((2, len(region.x)), bool), None
         if not region.space.size:
-            return Findings(multipliers + np.nan, None, normals, 0.0, np.zeros(len(region.x), bool))
-        idle, jacobian = np.zeros(len(region.x), bool), None
-        idle[box.is_free] = self._scale.idle
+            return Findings(multipliers + np.nan, None, normals, 0.0, idle, pressed)
+        idle[box.is_free], pressed[box.is_free] = self._scale.idle, region.model.pressed
         x_by_u = region.space.pull_back(np.ones(len(region.x)), region.x)  # it is diagonal
         u_by_x = (np.eye(len(idle))[box.is_free] * ~idle) / x_by_u[:, None]
         if region.rows:
@@ -128,7 +137,9 @@ class LocalSearch:
             normals = region.model.slopes[active_sides(region, self._pricing).any(axis=0)] @ u_by_x
         if region.model.hessian.is_of_squares:
             jacobian = np.linalg.qr(region.model.tangent()[1], mode="r") @ u_by_x
-        return Findings(multipliers, jacobian, normals, region.model.slope_error, idle)
+        return Findings(
+            multipliers, jacobian, normals, region.model.slope_error, idle, pressed & ~idle
+        )
 
 
 def _is_flat(region: Region) -> bool:

@@ -12,7 +12,7 @@ a large radius, until its model promises no more than the noise, or that gains n
 
 import numpy as np
 
-from jaxtrs.distributed._search.region import AROUND, CLEAR, SCATTER, Asking, Region
+from jaxtrs.distributed._search.region import CLEAR, Asking, Region
 
 _ROUGHER = 10  # times the curvature that larger radii showed: cause to measure
 _LARGER = 4  # times the present radius
@@ -20,9 +20,7 @@ _EXPLAINED = 0.003  # the least share of the fit's misfit that noise must accoun
 _LINE = np.array([0, 0.11, 0.27, 0.41, 0.59, 0.72, 0.89, 1])  # uneven, or rounding could keep step
 _SMOOTH, _DOUBTFUL = 0.1, 0.4  # see `_roughness`
 _LONGER, _SHORTER = 10, 4  # factors on the next line, if one has not told
-_TINY = 1e-4  # radii
 _RESTARTS = (0.5, 1.5)  # first radii, tried in turn until one gains
-_MUCH = 0.2  # of a sum of squares: a promised gain that errors in the fit do not explain
 
 
 class NoiseWatch:
@@ -33,16 +31,8 @@ class NoiseWatch:
         self._curvatures: dict[float, float] = {}  # that the fits needed, by their radii
         self._fruitless = 0  # restarts in a row
         self._measured_at = 0  # a center
-        self._promise = 0.0  # the gain that the model saw at the last restart
 
-    @property
-    def is_held_back(self) -> bool:
-        """Gauss-Newton knows what is left to gain. This is whether noise keeps much of it away."""
-        region = self._region
-        is_known = bool(region.noise) and region.model.hessian.is_of_squares
-        return is_known and self._promise > CLEAR * region.noise + _MUCH * region.value
-
-    def notice(self, is_end: bool) -> Asking[bool]:
+    def notice(self) -> Asking[bool]:
         """Call after each step. Returns whether it has found noise."""
         region = self._region
         if (
@@ -53,9 +43,7 @@ class NoiseWatch:
             return False
         misfit, length = region.model.roughness * region.radius**2, self._suspect_length()
         if not (length and _EXPLAINED * misfit > region.hidden):
-            if not (is_end and (_has_ties(region) or (yield from _jumps(region)))):
-                return False
-            misfit, length = 0.0, _LONGER * region.radius
+            return False
         self._curvatures = {}
         noise, length = yield from self._measure(min(length, region.settings.radius))
         if noise <= max(_EXPLAINED * misfit, region.hidden):
@@ -81,8 +69,7 @@ class NoiseWatch:
             return False
         self._fruitless += 1
         yield from region.sample()
-        self._promise = region.propose(*region.room(), region.longest_step).predicted
-        if self._promise < region.noise:
+        if region.propose(*region.room(), region.longest_step).predicted < region.noise:
             return False
         # The center is low partly by luck, which no step near it may match. So leave it.
         step = region.propose(*region.room(), region.radius).step
@@ -114,7 +101,7 @@ class NoiseWatch:
 
     def _set(self, noise: float, floor: float) -> None:
         self._region.noise, self._region.floor, self._region.blur = noise, floor, 0.0
-        self._fruitless, self._promise = 0, 0.0
+        self._fruitless = 0
 
     def _measure(self, length: float) -> Asking[tuple[float, float]]:
         """The standard deviation of φ, or 0 if it seems smooth, and the length that it took."""
@@ -140,24 +127,6 @@ def _along(region: Region, end: np.ndarray) -> Asking[tuple[np.ndarray, np.ndarr
     numbers = yield from region.visit(region.u + np.outer(_LINE, end))
     outputs = region.training.outputs([center, *numbers[numbers >= 0]])
     return _LINE[numbers >= 0], (outputs[1:] - outputs[0]) @ region.model.weights
-
-
-def _has_ties(region: Region) -> bool:
-    """Whether a step has left the outputs that matter as they were, as rounding does."""
-    outputs = region.training.outputs([region.here, *region.nearby(AROUND * region.radius)])
-    matters = region.model.weights != 0
-    return bool(matters.any() and (outputs[1:] == outputs[0])[:, matters].all(axis=1).any())
-
-
-def _jumps(region: Region) -> Asking[bool]:
-    """Whether a tiny step changes φ far too much. A short descent may not have shown that."""
-    if all(region.foreseen):
-        return False
-    center, change = region.here, np.abs(region.rises(region.nearby(AROUND * region.radius)))
-    step = _TINY * region.radius * region.rng.standard_normal(region.space.size)
-    usable = yield from region.simulate([step * (region.space.spacing == 0)])
-    jump = np.ptp(region.rises([center, *usable]))
-    return bool(jump > max(_TINY**0.5 * change.max(initial=0), SCATTER * region.hidden))
 
 
 def _roughness(places: np.ndarray, values: np.ndarray) -> float:

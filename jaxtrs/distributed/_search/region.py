@@ -25,7 +25,7 @@ T = TypeVar("T")
 # Yields the points that it needs, and goes on once they are in the training set.
 Asking = Generator[list[np.ndarray], None, T]
 
-VARIANCE = 1.5  # of a slope, above which its direction counts as missing from the fit
+_VARIANCE = 1.5  # of a slope, above which its direction counts as missing from the fit
 AT_EDGE = 0.9  # of the radius: a step this long was cut short by it
 AROUND = 2  # radii, within which lie the points that a model rests on
 ROUNDING = 1e-14  # change, as a share of a value, that float64 alone can explain
@@ -63,7 +63,7 @@ class Region:
         blur: The distance within which noise hides the differences between points.
         foreseen: For its latest points, whether the model had predicted them closely.
         has_failed: Whether one of its latest points did.
-        is_hemmed_in: Whether failures have kept its last sampling from covering all directions.
+        is_hemmed_in: Whether most of its last samples failed, and directions are still missing.
         steps_left: Until it has stalled.
     """
 
@@ -197,7 +197,7 @@ class Region:
         self.foreseen.extend(self.model.test_on(number) for number in usable[-2:])
         return usable
 
-    def sample(self, variance: float = VARIANCE, most: int | None = None) -> Asking[bool]:
+    def sample(self, most: int | None = None) -> Asking[bool]:
         """Simulate in the directions that the fit lacks. Returns whether there were any."""
         space, model, radius, u = self.space, self.model, self.radius, self.u
         self.is_hemmed_in = False
@@ -209,7 +209,7 @@ class Region:
         lower, upper = self.room()
         steps = missing_steps(
             model.information,
-            variance,
+            _VARIANCE,
             model.gradient,
             lower / radius,
             upper / radius,
@@ -219,7 +219,7 @@ class Region:
             self.rng,
         )
         if not steps:
-            self.is_hemmed_in = steps is not None and self._failed_samples > 0
+            self.is_hemmed_in = steps is not None and 2 * self._failed_samples > self._samples
             return False
         self._samples += len(steps)
         usable = yield from self.simulate([radius * step for step in steps])

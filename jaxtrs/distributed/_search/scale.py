@@ -179,6 +179,9 @@ class Probes:
             chosen = ~np.all(
                 changes <= np.where(self._sizes, _STRONG * self._sizes, np.inf), axis=1
             )
+            if self._noise:  # which may be larger than it was measured to be
+                excess = changes[:, 0] / self._errors[0]
+                chosen |= (excess > 1) & (excess < CLEAR)
         return np.where(changes <= self._errors, 0, changes)
 
     def _outputs(self, x: np.ndarray) -> np.ndarray | None:

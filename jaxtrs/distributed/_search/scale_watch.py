@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxtrs.distributed._problem.constraints import Rows
 from jaxtrs.distributed._search.region import AROUND, CLEAR, SCATTER, Asking, Region
 from jaxtrs.distributed._search.scale import FARTHEST, Probes, Scale, own_sizes
 
@@ -47,7 +48,7 @@ class ScaleWatch:
         self._steps += 1
         if self._steps == self._next_look:
             self._next_look *= 2
-            yield from self._measure(noise=0.0)
+            yield from self._measure()
         sizes, scale = own_sizes(box, region.x), region.space.scale
         # A scale that was found to be below the variable's size stays so, in proportion.
         grown = np.maximum(scale, sizes * np.minimum(scale / self._sizes, 1))
@@ -73,8 +74,7 @@ class ScaleWatch:
         has_changed |= self._is_log & (travelled > np.log(_FAR_OFF))
         if measured.is_idle.any() or (has_changed.any() and not measured.is_given):
             yield from self._try_zero()
-            # In far too large a scale, a smooth function looks like noise.
-            if (yield from self._measure(noise=0.0)) or (yield from self._leave_plateau()):
+            if (yield from self._measure()) or (yield from self._leave_plateau()):
                 return True
         if measured.is_given or region.noise or not _is_coarse(region):
             return False
@@ -87,7 +87,7 @@ class ScaleWatch:
         if self._measured is None or not self._region.noise or self._has_allowed_for_noise:
             return False
         self._has_allowed_for_noise = True
-        return (yield from self._measure(self._region.noise))
+        return (yield from self._measure())
 
     def restore_idle(self) -> Asking[None]:
         """Put the variables that have no effect back where they began, unless that has one."""
@@ -105,7 +105,7 @@ class ScaleWatch:
             self._measured = self._measured._replace(is_idle=self.idle & False)
 
     def _is_level(self, number: int) -> bool:
-        return bool(abs(self._region.rises([number])[0]) <= SCATTER * self._region.hidden)
+        return bool(abs(self._region.rises([number])[0]) <= CLEAR * SCATTER * self._region.hidden)
 
     def _leave_plateau(self) -> Asking[bool]:
         """A variable may be faint only because it is too large, or a logarithm too small.
@@ -134,12 +134,16 @@ class ScaleWatch:
         region.move_to(center)
         return False
 
-    def _measure(self, noise: float) -> Asking[bool]:
+    def _measure(self) -> Asking[bool]:
         """Returns whether the thread has a new scale, or has moved."""
         region, scale = self._region, self._region.space.scale
         assert self._measured is not None
         center, sizes = region.here, own_sizes(region.space.box, region.x)
-        probes = Probes(region.training, center, [region.objective], region.rows, noise)
+        # In far too large a scale a smooth function looks like noise, so at first that is doubted.
+        noise = region.noise if self._has_allowed_for_noise else 0.0
+        # A variable that noise hides is no less hidden for moving a constraint that is not active.
+        rows = region.rows if region.model.is_engaged or not noise else Rows.of(())
+        probes = Probes(region.training, center, [region.objective], rows, noise)
         self._measured = yield from probes.measure(self._measured._replace(lengths=scale), sizes)
         has_moved = region.rises([center])[0] > CLEAR * region.hidden
         if is_new := _differ(self._measured.lengths, scale):
@@ -173,4 +177,4 @@ def _is_coarse(region: Region) -> bool:
     pressure = steps @ np.where(region.model.pressed, region.model.gradient, 0)
     size = abs(region.value) + abs(region.gain)
     bend = np.abs(region.rises(around) - pressure).max(initial=0)
-    return all(region.foreseen) and bool(bend > _COARSE * size > 0)
+    return bool(bend > _COARSE * size > 0)

@@ -6,7 +6,6 @@ from jaxtrs.distributed._search.region import Asking, Region
 from jaxtrs.distributed._surrogate.fit import SPARE_POINTS
 
 _ATTEMPTS = 4  # pairs of points that are tried around a start that fails
-_FIRST_VARIANCE = 4.0  # looser than later, since a rough gradient will do so far from a minimum
 
 
 def find_start(region: Region) -> Asking[bool]:
@@ -32,7 +31,7 @@ def sample_first(region: Region) -> Asking[None]:
     # Between them the threads first sample just enough to show if the outputs are linear.
     enough, crowd = region.space.size + SPARE_POINTS, region.settings.crowd
     if 1 < crowd <= enough:
-        yield from region.sample(_FIRST_VARIANCE, enough // crowd)
+        yield from region.sample(most=enough // crowd)
     elif len(region.training) < crowd:  # other starts are yet to end, and may save it the rest
-        yield from region.sample(_FIRST_VARIANCE, 1)
-    yield from region.sample(_FIRST_VARIANCE)
+        yield from region.sample(most=1)
+    yield from region.sample()

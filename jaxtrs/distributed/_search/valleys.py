@@ -10,16 +10,14 @@ changes the objective by about the same amount, the signal. In the frame a valle
 
 import numpy as np
 
-from jaxtrs.distributed._search.descent import POOR
 from jaxtrs.distributed._search.region import AROUND, Asking, Region
 from jaxtrs.distributed._surrogate.hessians import Measured
 from jaxtrs.distributed._surrogate.indefinite import solve_indefinite
-from jaxtrs.distributed._surrogate.step import feasible_step, reduction
+from jaxtrs.distributed._surrogate.step import reduction
 
 _WELL_CONDITIONED = 300  # the ratio of the greatest to the least curvature
 _DISTANT = 1000  # last radii
 _MOST_VARIABLES = 40  # a full model takes n(n + 1) simulations
-_CHECK_RADIUS = 10  # last radii, for the one step that checks a well-conditioned end
 _SIGNAL = 30  # times the noise or the rounding, at least
 _OVER_NOISE = 200  # at first: with less, noise would pass for the curvature along a valley
 _OF_GAIN = 0.03  # the signal's share of the last gain, so that the frame grows with the steps
@@ -29,7 +27,6 @@ _MOST_STRETCH = 30.0  # of a frame's step, from one model to the next
 _SETTLED = 4.0  # a frame that would stretch by less has resolved every direction
 _SHORTEST = 1e-3  # step of a frame, in last radii
 _MOST_FRUITLESS = 4  # models in a row
-_RETRIES = (1.0, 0.8, 0.6, 0.4)  # multiples of a step, tried in turn while its points fail
 
 
 def check_curvature(region: Region) -> Asking[bool]:
@@ -44,13 +41,10 @@ def check_curvature(region: Region) -> Asking[bool]:
     least, most = np.linalg.eigvalsh(block)[[0, -1]]
     least, most = min(least, _distant_curvature(region)), region.model.blurring_curvature(most)
     is_doubtful = region.noise or not least * _WELL_CONDITIONED > most
-    if is_doubtful and moving.sum() <= _MOST_VARIABLES:
-        has_gained, radius = (yield from _newton(region, moving, block)), region.last_radius
-    else:
-        has_gained = yield from _fitted_step(region, moving, curvature)
-        radius = max(region.radius, np.sqrt(region.last_radius * region.settings.radius))
-    if has_gained:
-        region.renew(radius)
+    if not is_doubtful or moving.sum() > _MOST_VARIABLES:
+        return False
+    if has_gained := (yield from _newton(region, moving, block)):
+        region.renew(region.last_radius)
     else:
         region.refit()  # the center may still have moved a little
     return has_gained
@@ -62,18 +56,6 @@ def _distant_curvature(region: Region) -> float:
     distances, rises = region.distances()[near], region.rises(near)
     curvatures = (2 * rises / distances**2)[distances > _DISTANT * region.last_radius]
     return float(np.median(curvatures)) if curvatures.size else np.inf
-
-
-def _fitted_step(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking[bool]:
-    """Try one step with the fit's curvature in place of the quasi-Newton Hessian."""
-    hessian, gradient, before = Measured(curvature), region.model.gradient, region.value
-    lower, upper = (np.where(moving, side, 0) for side in region.room())
-    radius = _CHECK_RADIUS * region.last_radius
-    step = feasible_step(hessian, gradient, lower, upper, radius, np.zeros(len(lower)))
-    if region.noise or np.linalg.norm(step) <= region.last_radius:
-        return False
-    yield from region.simulate([step])
-    return before - region.value > max(POOR * reduction(hessian, gradient, step), region.hidden)
 
 
 def _newton(region: Region, moving: np.ndarray, curvature: np.ndarray) -> Asking[bool]:
@@ -139,23 +121,16 @@ def _within_bounds(
 def _differences(
     region: Region, origin: np.ndarray, frame: np.ndarray
 ) -> Asking[tuple[np.ndarray, np.ndarray] | None]:
-    """The gradient and Hessian at `origin`, in the frame. None if too many points fail."""
+    """The gradient and Hessian at `origin`, in the frame. None if a point fails."""
     n = frame.shape[1]
     i, j = np.triu_indices(n, 1)
     lines = np.vstack([frame.T, frame.T[i] + frame.T[j]])
-    slopes, bends = np.full((2, len(lines)), np.nan)
-    for factor in _RETRIES:
-        missing = np.isnan(bends)
-        steps = np.vstack(
-            [np.zeros(len(origin)), factor * lines[missing], -factor * lines[missing]]
-        )
-        numbers = yield from region.visit(origin + steps)
-        values = np.array([region.values[n] if n >= 0 else np.nan for n in numbers.tolist()])
-        ahead, behind = np.split(values[1:] - values[0], 2)
-        slopes[missing] = (ahead - behind) / (2 * factor)
-        bends[missing] = (ahead + behind) / factor**2
-        if not np.isnan(bends).any():
-            matrix = np.diag(bends[:n])
-            matrix[i, j] = matrix[j, i] = (bends[n:] - bends[i] - bends[j]) / 2
-            return slopes[:n], matrix
-    return None
+    numbers = yield from region.visit(origin + np.vstack([np.zeros(len(origin)), lines, -lines]))
+    if (numbers < 0).any():
+        return None
+    rises = region.rises(numbers)
+    ahead, behind = np.split(rises[1:] - rises[0], 2)
+    bends = ahead + behind
+    matrix = np.diag(bends[:n])
+    matrix[i, j] = matrix[j, i] = (bends[n:] - bends[i] - bends[j]) / 2
+    return (ahead - behind)[:n] / 2, matrix
