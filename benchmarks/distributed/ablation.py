@@ -35,6 +35,7 @@ RULES: dict[str, tuple[str, Any]] = {
     "finer scale": ("scale_watch._is_coarse", lambda _: False),
     "probe against noise": ("scale_watch.ScaleWatch.check_against_noise", _returning(False)),
     "leave a plateau": ("scale_watch.ScaleWatch._leave_plateau", _returning(False)),
+    "try zero when slow": ("scale_watch._VANISHING", 0),
     "try zero": ("scale_watch.ScaleWatch._try_zero", _returning(None)),
     "shrink a strong variable": ("scale._STRONG", 1e30),
     "least usual change": ("scale._VISIBLE", 0),

@@ -99,7 +99,8 @@ def table(runs: dict[str, dict[str, Run]]) -> str:
             for name, own in runs["jaxtrs"].items()
             if (own["n"] <= LARGEST_SMALL) == is_small
         ]
-        both = [(a[cost], b[cost]) for a, b in pairs if a["solved"] and b["solved"] and a[cost]]
+        both = [(a[cost], b[cost]) for a, b in pairs if a["solved"] and b["solved"]]
+        both = [pair for pair in both if all(pair)]  # a start may already pass the test
         if both:
             solved = (sum(pair[side]["solved"] for pair in pairs) for side in (0, 1))
             ratio, more = geometric_mean(b / a for a, b in both), sum(b > a for a, b in both)

@@ -20,14 +20,13 @@ from jaxtrs._arrays.vectors import Vector, flat, unflat
 from jaxtrs._jax.caches import compiled
 from jaxtrs._jax.debugging import debug_checks_off
 from jaxtrs._jax.matrices import symmetric_jacobian
+from jaxtrs._jax.trees import static_field
 from jaxtrs._solve.derivatives import hessian
 from jaxtrs._solve.linear.dense import equilibrated
 from jaxtrs._solve.linear.spread import Minimum, Spread, spread
-from jaxtrs._status import Status
 from jaxtrs._step.points import Box, clip
 
 SIZE_LIMIT = 2_000
-_SETTLED = Status.CONVERGED, Status.PRECISION_LIMIT, Status.NOISE_FLOOR, Status.PLATEAU
 
 
 @jax.tree_util.register_dataclass
@@ -42,8 +41,10 @@ class LikelihoodResult(WithErrorBars):
         return self._errors, self._correlations
 
 
-def check_size(layout: Layout) -> None:
-    if layout.size > SIZE_LIMIT:
+def check_request(covariance: Any, layout: Layout) -> None:
+    if covariance not in (True, False):
+        raise ValueError(f"covariance must be True or False, but is {covariance!r}.")
+    if covariance and layout.size > SIZE_LIMIT:
         raise ValueError(
             f"covariance=True forms the n × n Hessian, and is limited to n = {SIZE_LIMIT:,}, but "
             f"n = {layout.size:,}. The errors of a few unknowns can be had from a derivative of "
@@ -52,33 +53,41 @@ def check_size(layout: Layout) -> None:
 
 
 def check_derivatives(objective: Objective, x0: list[Array]) -> None:
-    remedy = "Leave covariance out, and take differences of the gradient."
+    remedy = 'Do without covariance=True, and without hessian="exact".'
     check_twice_differentiable(objective, x0, "covariance=True", remedy)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Answer:
+    objective: Objective
+    x: Vector
+    value: Array
+    grad: Vector
+    multipliers: Any
+    box: Box | None
+    eps: float = static_field()
 
 
 def with_error_bars(objective: Objective, eps: float, result: Result) -> LikelihoodResult:
     layout, box = objective.layout, result.state._run.box
     x, grad = layout.pack(result.x), layout.pack_gradient(result.jac)
-    answer = x, result.fun, grad, result.multipliers, result.status, box and Box(*box)
-    inputs = without_derivatives((objective, answer, _Eps(eps)))
+    answer = _Answer(objective, x, result.fun, grad, result.multipliers, box and Box(*box), eps)
+    answer = without_derivatives(answer)
     with debug_checks_off():
-        found = compiled(_spread, (jax.tree.structure(inputs), objective.programs))(inputs)
+        found = compiled(_spread, (jax.tree.structure(answer), objective.programs))(answer)
     return LikelihoodResult(**vars(result), _errors=found.errors, _correlations=found.correlations)
 
 
-@jax.tree_util.register_static
-class _Eps(float):
-    pass
-
-
-def _spread(inputs: tuple[Objective, tuple[Any, ...], float]) -> Spread:
-    objective, (x, value, grad, multipliers, status, box), eps = inputs
-    n, eps = objective.layout.size, float(eps)
+def _spread(answer: _Answer) -> Spread:
+    """K is the Hessian, bordered by the constraints' gradients if there are any."""
+    objective, x, grad, box = answer.objective, answer.x, answer.grad, answer.box
+    n, eps = objective.layout.size, answer.eps
     if objective.constraints is None:
         (K, _), gradient = hessian(objective, None, x), objective.grad
         is_free = ~held(box, x, grad)
     else:
-        y = -flat(multipliers)
+        y = -flat(answer.multipliers)
         lagrangian = Lagrangian.at(objective, x, y)
         (K, _), grad = hessian(lagrangian, None, (x, y)), lagrangian.slope((x, y), grad)[0]
         is_free = jnp.concatenate([~held(box, x, grad), lagrangian.sides != 0])
@@ -95,8 +104,7 @@ def _spread(inputs: tuple[Objective, tuple[Any, ...], float]) -> Spread:
         return lambda v: jnp.where(is_free[:n], flat(times_H(unflat(v, x))), 0)
 
     fixed = span(normals, eps) if len(normals) else normals
-    at = Minimum(hessian_at, flat(x), value, jnp.where(is_free[:n], flat(grad), 0), scale, fixed)
-    errors, correlations = spread(at, K[:n, :n], eps)
-    # Far from a minimum, a curvature that does not hold says nothing of the data.
-    is_settled = jnp.isin(status, jnp.array(_SETTLED, status.dtype))
-    return Spread(jnp.where(jnp.isinf(errors) & ~is_settled, jnp.nan, errors), correlations)
+    at = Minimum(
+        hessian_at, flat(x), answer.value, jnp.where(is_free[:n], flat(grad), 0), scale, fixed
+    )
+    return spread(at, K[:n, :n], eps)

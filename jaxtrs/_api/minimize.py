@@ -130,8 +130,7 @@ def minimize(
         ftol=ftol,
     )
     layout = layout_of(x0)
-    if covariance:
-        likelihood.check_size(layout)
+    likelihood.check_request(covariance, layout)
     leaves = layout.select(x0, "x0")
     objective = trace_objective(fun, jac, has_aux, layout, leaves, args)
     objective = objective.subject_to(constraints, leaves, args)

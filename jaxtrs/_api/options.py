@@ -23,10 +23,10 @@ from jaxtrs._models.newton import Newton
 from jaxtrs._status import Status
 from jaxtrs._step import start
 from jaxtrs._step.constraints.state import blank
-from jaxtrs._step.methods import newton
 from jaxtrs._step.methods.constrained import Constrained
 from jaxtrs._step.methods.jacobian import Jacobian
 from jaxtrs._step.methods.krylov import Krylov
+from jaxtrs._step.methods.newton import FullNewton
 from jaxtrs._step.methods.plain import Method
 from jaxtrs._step.points import Box, clip
 from jaxtrs._step.run import Run
@@ -134,7 +134,7 @@ class Options:
         if self.constraints:
             return Constrained()
         if self.hessian == EXACT:
-            return Krylov() if self.takes_products else newton.Newton()
+            return Krylov() if self.takes_products else FullNewton()
         return Method() if self.rows is None else Jacobian()
 
     def load(self, state: State) -> Run:

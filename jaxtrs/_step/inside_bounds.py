@@ -23,6 +23,7 @@ from jaxtrs._step.points import Box, clip
 _SOLVES = 50  # at most. An ill-conditioned fit of 70 unknowns may need over ten
 _SPOILT = 0.25  # a projection spoils a step if less than this share of its reduction is left
 _LEAST_ROOM = 0.1  # the share of the radius that is left to a face, at least
+_ROUNDINGS = 4
 _BACKTRACKS, _BACKTRACK_FACTOR = 30, 4
 
 
@@ -107,7 +108,15 @@ def _project(problem: Problem, step: Vector) -> tuple[Move, Vector]:
     fits = vectors.each(jnp.equal, wanted, x)
     shortened = vectors.divide(vectors.subtract(x, problem.x), problem.scale)
     step = vectors.each(jnp.where, fits, step, shortened)
+    x = vectors.each(_snapped, x, problem.x, *problem.box)
     return Move(x, problem.model.predict(problem.g, step)), fits
+
+
+def _snapped(end: Array, start: Array, lower: Array, upper: Array) -> Array:
+    """A step that was meant to reach a bound may fall short of it by rounding."""
+    bound = jnp.where(end < start, lower, upper)
+    is_there = abs(end - bound) < _ROUNDINGS * jnp.finfo(end.dtype).eps * abs(end - start)
+    return jnp.where(is_there, bound, end)
 
 
 def _narrow(

@@ -45,7 +45,7 @@ def newton_step(H: Array, g: Array, eps: float) -> tuple[Array, triangular.Newto
 
 
 def absolute_inverse_times(H: Array, v: Array, eps: float) -> Array:
-    """|H|⁻¹v, in units that make the diagonal one. No eigenvalue is below rounding error."""
+    """|H|⁻¹v, in units that even out the diagonal. No eigenvalue is below rounding error."""
     rows = jnp.sqrt(jnp.sum(abs(H), axis=1))
     scale = 1 / jnp.where(rows > 0, jnp.maximum(jnp.sqrt(abs(jnp.diagonal(H))), eps * rows), 1)
     A = scale[:, None] * H * scale[None]
@@ -65,7 +65,9 @@ def _by_eigenvectors(
     u = jnp.where(is_flat & (abs(u) <= g_error), 0, u) * per_unit
 
     lowest = jnp.min(values)
-    lifted = jnp.maximum(values - jnp.minimum(lowest, 0), eps)
+    # So little curvature holds no slope back from the boundary.
+    least = jnp.maximum(eps * vectors.norm(u) / radius, jnp.finfo(u.dtype).tiny ** 0.4)
+    lifted = jnp.maximum(values - jnp.minimum(lowest, 0), least)
     v, _ = spectral.solve(jnp.sqrt(lifted), u, radius, _RADIUS_TOLERANCE)
     is_lowest = np.arange(len(H)) == jnp.argmax(-values)
     taken = vectors.norm(jnp.where(is_lowest, 0, v)) / radius

@@ -195,3 +195,13 @@ def test_minima_that_differ_only_in_an_idle_variable_are_one():
 def test_a_hazard_ends_in_success_at_the_known_minimum(hazard, seeds):
     runs = [hazards.run(hazard, "minimize", seed) for seed in seeds]
     assert all(run.is_claimed and run.is_solved for run in runs)
+
+
+@pytest.mark.parametrize("seed", [1, 5, 7])
+def test_a_singular_minimum_at_zero_does_not_use_up_the_budget(seed):
+    rng, n = np.random.default_rng(seed), 2 + seed % 3
+    (A, B), powers = rng.normal(size=(2, n, n)), np.where(np.arange(n) < seed % n, 1, 3)
+    result = distributed.least_squares(
+        lambda x: B @ (A @ x) ** powers, rng.uniform(1, 5, n), executor=Inline(), seed=seed
+    )
+    assert result.success and result.nsim < 300 and not result.x.any()

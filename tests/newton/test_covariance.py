@@ -90,3 +90,16 @@ def test_errors_need_the_option_and_few_enough_unknowns():
         _ = minimize(lambda x: x @ x, np.ones(2)).stderr
     with pytest.raises(ValueError, match="limited to n = 2,000"):
         minimize(lambda x: 1 / 0, np.ones(2001), covariance=True)
+    with pytest.raises(ValueError, match="True or False"):
+        minimize(lambda x: 1 / 0, np.ones(2), covariance="sandwich")
+
+
+@pytest.mark.slow
+def test_a_mean_that_is_far_larger_than_its_error_in_float32():
+    def loss(p, y):
+        return jnp.sum(p[1] + ((y - p[0]) * jnp.exp(-p[1])) ** 2 / 2)
+
+    for rng in map(np.random.default_rng, range(5)):
+        y = np.float32(rng.normal(1e5, 1, 100))
+        result = minimize(loss, np.float32([99_990, 1]), y, covariance=True)
+        assert_allclose(result.stderr, [np.float64(y).std() / 10, 200**-0.5], rtol=0.01)

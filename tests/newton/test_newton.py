@@ -154,3 +154,22 @@ def test_the_status_is_true_in_float32(family, seeds, has_minimum):
         answer = run_jaxtrs(problem, "minimize", "float32", hessian="exact")
         is_minimum = judge(problem, answer.x, "float32").verdict == MINIMUM
         assert (answer.status == "CONVERGED") == is_minimum == has_minimum
+
+
+def test_a_value_that_starts_near_zero_by_chance_freezes_no_variable():
+    y = np.random.default_rng(0).normal(1e-12, 1e-13, 100)
+    result = newton(lambda p: jnp.sum(p[1] + ((y - p[0]) * jnp.exp(-p[1])) ** 2 / 2), np.zeros(2))
+    assert result.success and result.nit < 200
+    assert_allclose(result.x, [y.mean(), np.log(y.std())], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_bounded_fits_in_float32_and_any_units_end_exactly_on_their_bounds():
+    @jax.jit
+    def solve(A, y):
+        return newton(lambda x: jnp.sum((A @ x - y) ** 2), jnp.ones(5, A.dtype), lower=0)
+
+    for rng in map(np.random.default_rng, range(200)):
+        A, y = rng.normal(size=(40, 5)) + 2 * rng.normal(size=(40, 1)), rng.normal(size=40)
+        result = solve(np.float32(A * 10 ** rng.uniform(-5, 5, 5)), np.float32(y))
+        assert result.success and np.array_equal(result.x == 0, scipy.optimize.nnls(A, y)[0] == 0)

@@ -368,3 +368,11 @@ def test_a_quadratic_form_whose_terms_cancel_is_a_success(dtype, condition):
         H, b = positive_definite(rng, 8, condition).astype(dtype), rng.normal(size=8).astype(dtype)
         result = minimize(lambda x, H, b: x @ H @ x / 2 - b @ x, np.zeros(8, dtype), (H, b))
         assert result.success and relative_error(result.x, np.linalg.solve(H, b)) < 1e-2
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_million_variables_that_each_matter_little_in_float32_are_no_plateau():
+    y = np.float32(np.random.default_rng(0).normal(size=10**6))
+    result = minimize(lambda x: jnp.sum((x - y) ** 2) / 2 + 5 * jnp.sum(jnp.diff(x) ** 2), 0 * y)
+    assert result.success

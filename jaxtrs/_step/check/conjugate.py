@@ -106,7 +106,9 @@ def _noted(settings: Settings, run: Run, outcome: Outcome, shape: Shape) -> Chec
         (shape.is_level & is_far, Side.LEVEL),
         otherwise=Side.UNKNOWN,
     )
-    counts = ~is_opposite & (~shape.is_level | shape.is_sloping)
+    # A slope that f does not follow, however far it goes, is the gradient's rounding error.
+    is_refuted = is_far & (jnp.abs(outcome.drop) <= reading.error(settings, run))
+    counts = ~is_opposite & (~shape.is_level | shape.is_sloping) & ~is_refuted
     is_far_off = shape.is_parabola & _is_far_off(settings, run, outcome)
     gain = jnp.where(is_far_off, jnp.inf, _gain(run, outcome))
     has_no_parabola = ~reading.has_pair(settings, run, outcome, shape) | reading.is_inconclusive(

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxtrs._arrays import vectors
 from jaxtrs._arrays.vectors import Vector
+from jaxtrs._jax.sums import survey
 from jaxtrs._step import acceptance
 from jaxtrs._step.check import reading, rounding
 from jaxtrs._step.check.reading import FARTHEST
@@ -67,7 +68,8 @@ def plan(settings: Settings, report: Report, is_first: Array, run: Run) -> Run:
         otherwise=Stage.BACK,
     )
     # Each variable that was taken for idle may change f by as much as the aim.
-    most = jnp.minimum(run.size, _MANY) * reading.aim(settings, run)
+    (moved,), _ = survey([vectors.each(lambda s: abs(jnp.sign(s)), probe.offset)])
+    most = jnp.maximum(jnp.minimum(run.size, _MANY), moved) * reading.aim(settings, run)
     has_mattered = is_back & (-outcome.drop > most) & ~outcome.has_failed
     return run._replace(
         probe=probe.entering(stage)._replace(offset=offset),

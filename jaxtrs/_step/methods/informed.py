@@ -56,8 +56,8 @@ class Informed(Method):
             -rounding.least(settings, value, run.error),
             2 * rounding.bound(settings, value, run.error),
         )
-        is_free = (purpose == Purpose.START) | run.probe.is_at(Stage.OPPOSITE)  # for a detour
-        ceiling = jnp.where(is_free, jnp.inf, value + rise)
+        is_any_taken = (purpose == Purpose.START) | run.probe.is_at(Stage.OPPOSITE)  # for a detour
+        ceiling = jnp.where(is_any_taken, jnp.inf, value + rise)
         return jnp.where(purpose == Purpose.NONE, -jnp.inf, ceiling)
 
     def is_solved(self, settings: Settings, run: Run, outcome: Outcome) -> Array:

@@ -2,7 +2,7 @@
 
 Each variable's unit is the change that raises f by about one, at the greatest curvature that it
 has had so far. So the steps do not depend on the user's units, and a variable that has ceased to
-matter is not thrown far away.
+matter is not thrown far away. A *length* is one over a unit, like that of a Jacobian's column.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtrs._arrays import factors, vectors
 from jaxtrs._arrays.vectors import Vector, flat, reciprocal
-from jaxtrs._models import newton
+from jaxtrs._models.newton import Newton
 from jaxtrs._step import radius
 from jaxtrs._step.check import near_bounds, reading, rounding
 from jaxtrs._step.methods.informed import Informed
@@ -25,11 +25,12 @@ from jaxtrs._step.trial import Purpose, Report, Trial
 from jaxtrs._step.units.change import rescale
 
 _WITHIN = 0.85  # of the radius: no shorter step has been cut by it
-_LONGER = 2
+_LONGER = 2  # times the last step: the longest next one for which that vouches
+_ROOM = 2  # the first radius, in Newton steps
 
 
 @dataclasses.dataclass(frozen=True)
-class Newton(Informed):
+class FullNewton(Informed):
     takes_secants: ClassVar[bool] = False  # the flattest direction is the first that it probes
 
     def resumed(self, run: Run) -> Run:
@@ -45,7 +46,7 @@ class Newton(Informed):
         # The user's radius is in the user's units.
         run = radius.stretched(1 / vectors.max_abs(vectors.divide(run.scale, given)), run)
         step, is_definite = _model(run).newton_step(run.g, box and box.free(here.x, here.grad))
-        length = jnp.where(is_definite, _LONGER * step.length, run.model.g_norm)
+        length = jnp.where(is_definite, _ROOM * step.length, run.model.g_norm)
         return radius.opening(settings, jnp.where(length > 0, length, _root_of_worth(run)), run)
 
     def conclude(
@@ -71,14 +72,15 @@ class Newton(Informed):
         a singular point, each step takes a good part of some curvature away. But rounding can
         stop the steps there too, so f must also rise clearly within the size of x.
         """
-        model, free = _model(run), near_bounds.free(settings, jnp.bool_(True), run)
-        gain = model.gain_left(run.here.grad, free, run.here.value)
+        model, here, box = _model(run), run.here, run.box
+        gain = model.gain_left(here.grad, box and box.free(here.x, here.grad), here.value)
+        free = near_bounds.free(settings, jnp.bool_(True), run)  # also those that are barely held
         least = reading.aim(settings, run) / run.check.span / run.check.span
         is_proven = (gain <= _LONGER**2 * model.last_gain) & model.is_steady(free, least)
         return jnp.where(is_proven & self.knows_curvatures(run), gain, jnp.inf)
 
     def is_described(self, run: Run) -> Vector:
-        return vectors.each(lambda length: length > 0, _model(run).lengths)
+        return vectors.each(lambda h: h > 0, vectors.unflat(jnp.diagonal(_model(run).H), run.scale))
 
     def is_costly(self, run: Run) -> bool:
         return not factors.is_small(_model(run).H)
@@ -123,5 +125,5 @@ def _with(run: Run, **changes: Any) -> Run:
     return run._replace(model=dataclasses.replace(_model(run), **changes))
 
 
-def _model(run: Run) -> newton.Newton:
-    return cast(newton.Newton, run.model)
+def _model(run: Run) -> Newton:
+    return cast(Newton, run.model)

@@ -9,6 +9,7 @@ from jaxtrs.distributed._search.scale import FARTHEST, Probes, Scale, own_sizes
 _CHANGED = 3  # the factor on a size or a scale for which a thread gives up its Hessian
 _FAR_OFF = 1000  # the factor between a size and its scale that puts an answer in doubt
 _PATIENCE = 10  # steps for each variable, after which the scale is measured again
+_VANISHING = 0.1  # of its start: a variable of a slow thread that may be on its way to zero
 _COARSE = 1e-7  # curvature's part in φ within the last radius, as a share of φ and its gain
 _FINER, _MOST_CHECKS = 100, 8
 _REMOTE = 1e25  # times the first scale, or times 1: a variable that has come so far has diverged
@@ -48,6 +49,8 @@ class ScaleWatch:
         self._steps += 1
         if self._steps == self._next_look:
             self._next_look *= 2
+            # Towards a singular minimum the variables shrink very slowly.
+            yield from self._try_zero(_VANISHING * abs(self._first))
             yield from self._measure()
         sizes, scale = own_sizes(box, region.x), region.space.scale
         # A scale that was found to be below the variable's size stays so, in proportion.
@@ -73,7 +76,7 @@ class ScaleWatch:
         travelled = abs(region.space.plain(region.x) - self._first)
         has_changed |= self._is_log & (travelled > np.log(_FAR_OFF))
         if measured.is_idle.any() or (has_changed.any() and not measured.is_given):
-            yield from self._try_zero()
+            yield from self._try_zero(region.resolution * scale)
             if (yield from self._measure()) or (yield from self._leave_plateau()):
                 return True
         if measured.is_given or region.noise or not _is_coarse(region):
@@ -155,11 +158,11 @@ class ScaleWatch:
             region.resize(region.settings.radius if has_moved else region.radius)
         return is_new or has_moved
 
-    def _try_zero(self) -> Asking[None]:
+    def _try_zero(self, below: np.ndarray) -> Asking[None]:
         """A minimum at zero has no size, and its scale would otherwise shrink without end."""
         region, box = self._region, self._region.space.box
         x, free = region.x.copy(), np.flatnonzero(box.is_free)
-        x[free[(np.abs(x[free]) < region.resolution * region.space.scale) & ~box.logs[free]]] = 0
+        x[free[(np.abs(x[free]) < below) & ~box.logs[free]]] = 0
         yield [x := box.nearest(x)]
         number = region.training.find(x)
         if number is not None and region.values[number] <= region.value:
