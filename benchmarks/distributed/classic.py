@@ -15,7 +15,7 @@ from benchmarks.distributed.minima import Inline
 from benchmarks.distributed.saved import RESULTS, Saved
 from jaxtrs import distributed
 
-# CUTEst's names. The search's constants were tuned on the first group, and never on the second.
+# CUTEst's names. The search's constants were tuned on the first group, and not on the second.
 TUNED = """ARGAUSS BARDNE BEALENE BIGGS6NE BOX3NE BROWNBSNE CLUSTER COOLHANS DENSCHNCNE DENSCHNENE
 DEVGLA1NE EGGCRATENE ELATVIDUNE ENGVAL2NE EXP2NE FREURONE HATFLDDNE HATFLDFLNE HEART6 HELIXNE HS1NE
 JUDGENE KOWOSBNE MEYER3NE OSBORNE2 S308NE""".split()  # noqa: SIM905

@@ -39,12 +39,12 @@ def _samples(name: str, members: int, is_raw: bool) -> tuple[np.ndarray, np.ndar
 
 
 def _by_newton(loss: Callable[..., Array], X: Array, y: Array) -> tuple[Array, Array]:
-    """The answer, by plain Newton steps, and the root of the Hessian there."""
+    """The answer, by short Newton steps, and the root of the Hessian there."""
 
     def step(_: Array, b: Array) -> Array:
-        return b - jnp.linalg.solve(jax.hessian(loss)(b, X, y), jax.grad(loss)(b, X, y)) / 2
+        return b - jnp.linalg.solve(jax.hessian(loss)(b, X, y), jax.grad(loss)(b, X, y)) / 10
 
-    b = lax.fori_loop(0, 100, step, jnp.zeros(SIZE))
+    b = lax.fori_loop(0, 400, step, jnp.zeros(SIZE))
     return b, jnp.linalg.cholesky(jax.hessian(loss)(b, X, y))
 
 

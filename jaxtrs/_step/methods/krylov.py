@@ -20,7 +20,7 @@ from jaxtrs._step.run import Run
 from jaxtrs._step.settings import Settings
 from jaxtrs._step.trial import Purpose, Report, Trial
 
-_LOOSEST, _POWER = 0.3, 1.5  # of the forcing term, and on the gradient's fall
+_LOOSEST, _POWER = 0.1, 1.5  # of the forcing term, and on the gradient's fall
 
 
 @dataclasses.dataclass(frozen=True)
