@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrs._arrays import factors, vectors
-from jaxtrs._arrays.vectors import Vector, matmul, reciprocal
+from jaxtrs._arrays.vectors import matmul, reciprocal
 from jaxtrs._jax import lapack
 from jaxtrs._step.points import Box
 
@@ -60,11 +60,9 @@ def errors_and_correlations(
     return errors if is_held is None else jnp.where(is_held, 0, errors), matmul(root.T, root)
 
 
-def held(box: Box | None, x: Vector, grad: Vector) -> Array:
-    """The variables that are fixed by equal bounds, or press against one."""
-    if box is None:
-        return jnp.zeros(vectors.size(x), bool)
-    return ~vectors.flat(box.movable(x, grad))
+def held(box: Box | None, n: int) -> Array:
+    """The variables that equal bounds fix. Any other bound is ignored, as in `curve_fit`."""
+    return jnp.zeros(n, bool) if box is None else vectors.flat(box.lower) == vectors.flat(box.upper)
 
 
 def covariance(errors: Array, correlations: Array) -> Array:

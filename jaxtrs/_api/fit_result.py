@@ -11,7 +11,6 @@ from jaxtrs._api.covariance import errors_and_correlations, held
 from jaxtrs._api.error_bars import WithErrorBars
 from jaxtrs._api.formats import has_jacobians, spared_jacobians
 from jaxtrs._api.residuals import ENTRIES_LIMIT, SIDE_LIMIT
-from jaxtrs._arrays.vectors import flat
 from jaxtrs._jax.trees import static_field
 from jaxtrs._status import Status
 from jaxtrs._step.points import Box
@@ -39,8 +38,8 @@ class LeastSquaresResult(WithErrorBars):
     gradient of `fun`, as in any `Result`, and not the Jacobian of the residuals.
 
     For m residuals, n real unknowns and the Jacobian J, `covariance` is (JᵀJ)⁻¹ · fun / (m − n), as
-    in `scipy.optimize.curve_fit`. Each active bound or constraint adds one to m − n. If that is
-    still not positive, the errors are infinite.
+    in `scipy.optimize.curve_fit`. Each fixed variable or active constraint adds one to m − n. If
+    that is still not positive, the errors are infinite.
     """
 
     _factor: Array | None  # R with RᵀR = JᵀJ; None if m ≤ n, or J was not formed
@@ -73,22 +72,13 @@ class LeastSquaresResult(WithErrorBars):
                 f"This fit has no covariance or stderr, because its Jacobian of {m:,} × {n:,} was "
                 f"not formed. The limits are {ENTRIES_LIMIT:,} entries and {SIDE_LIMIT:,} unknowns."
             )
-        is_held = run.box and self._held(Box(*run.box))
+        is_held = run.box and held(Box(*run.box), n)
         if factor is None and is_held is not None and has_jacobians(run) and n <= SIDE_LIMIT:
             factor = self.state._model.factor / 2**0.5  # the others may be fewer than the residuals
         if factor is None:
             return jnp.full(n, jnp.inf, self.fun.dtype), None
         fun = jnp.where(self.status == Status.UNDERFLOW, jnp.nan, self.fun)
         return errors_and_correlations(factor, self._normals, is_held, fun, m - n, self.state._eps)
-
-    def _held(self, box: Box) -> Array:
-        layout = self.state._layout
-        x, grad = jax.lax.stop_gradient((layout.pack(self.x), layout.pack_gradient(self.jac)))
-        if (
-            self._normals is not None
-        ):  # only the Lagrangian's gradient could tell which way it presses
-            return ~flat(box.inside(x))
-        return held(box, x, grad)
 
     def _shows_errors(self) -> bool:
         return self._factor is not None

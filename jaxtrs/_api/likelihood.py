@@ -24,7 +24,7 @@ from jaxtrs._jax.trees import static_field
 from jaxtrs._solve.derivatives import hessian
 from jaxtrs._solve.linear.dense import equilibrated
 from jaxtrs._solve.linear.spread import Minimum, Spread, spread
-from jaxtrs._step.points import Box, clip
+from jaxtrs._step.points import Box, clip, projected
 
 SIZE_LIMIT = 2_000
 
@@ -85,12 +85,12 @@ def _spread(answer: _Answer) -> Spread:
     n, eps = objective.layout.size, answer.eps
     if objective.constraints is None:
         (K, _), gradient = hessian(objective, None, x), objective.grad
-        is_free = ~held(box, x, grad)
+        is_free = ~held(box, n)
     else:
         y = -flat(answer.multipliers)
         lagrangian = Lagrangian.at(objective, x, y)
         (K, _), grad = hessian(lagrangian, None, (x, y)), lagrangian.slope((x, y), grad)[0]
-        is_free = jnp.concatenate([~held(box, x, grad), lagrangian.sides != 0])
+        is_free = jnp.concatenate([~held(box, n), lagrangian.sides != 0])
 
         def gradient(x: Vector) -> Vector:
             return lagrangian.grad((x, y))[0]
@@ -104,7 +104,5 @@ def _spread(answer: _Answer) -> Spread:
         return lambda v: jnp.where(is_free[:n], flat(times_H(unflat(v, x))), 0)
 
     fixed = span(normals, eps) if len(normals) else normals
-    at = Minimum(
-        hessian_at, flat(x), answer.value, jnp.where(is_free[:n], flat(grad), 0), scale, fixed
-    )
+    at = Minimum(hessian_at, flat(x), answer.value, flat(projected(x, grad, box)), scale, fixed)
     return spread(at, K[:n, :n], eps)

@@ -134,8 +134,8 @@ class Result:
     def covariance(self) -> Array:
         """With `covariance=True`, the inverse of the true Hessian, in the order of the leaves.
 
-        If the data do not determine an unknown, its row and column are infinite. Active bounds and
-        constraints leave no variance in their directions.
+        If the data do not determine an unknown, its row and column are infinite. Equal bounds and
+        active constraints leave no variance in their directions. Other bounds are ignored.
         """
         raise AttributeError(_NO_COVARIANCE)
 

@@ -23,7 +23,7 @@ class LeastSquaresResult(Result):
     _factor: np.ndarray | None = None  # R with RᵀR = JᵀJ, if the best thread converged
     _normals: np.ndarray | None = None  # the active constraints' gradients
     _slope_error: float = 0.0
-    _is_fixed: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # or held by a bound
+    _is_fixed: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -37,7 +37,7 @@ class LeastSquaresResult(Result):
 
     @property
     def stderr(self) -> np.ndarray:
-        """Infinite for an undetermined parameter, and 0 for one that a bound holds."""
+        """Infinite for an undetermined parameter, and 0 for one that equal bounds fix."""
         return self._errors_and_correlations[0].copy()
 
     @functools.cached_property

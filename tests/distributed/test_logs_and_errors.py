@@ -126,11 +126,11 @@ def test_redundant_parameters_in_float32_leave_the_others_their_errors(seed):
     assert errors[2] == pytest.approx(covariance[1, 1] ** 0.5, rel=0.05)
 
 
-def test_a_parameter_on_its_bound_has_no_error_and_adds_none():
+def test_a_parameter_that_is_fixed_has_no_error_and_adds_none():
     data = decay(T, 2, 1e-3, -0.1) + 0.01 * np.random.default_rng(0).normal(size=len(T))
     covariance = scipy.optimize.curve_fit(lambda t, a, k: decay(t, a, k, 0), T, data, [1, 1e-3])[1]
     fit = distributed.least_squares(
-        lambda x: decay(T, *x) - data, [1, 2e-3, 0.5], lower=0, executor=Inline()
+        lambda x: decay(T, *x) - data, [1, 2e-3, 0], lower=0, upper=[9, 9, 0], executor=Inline()
     )
     assert fit.stderr == pytest.approx([*np.diag(covariance) ** 0.5, 0], rel=1e-2)
     assert "x[2] = 0 ± 0" in str(fit)

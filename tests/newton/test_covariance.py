@@ -56,10 +56,10 @@ def test_what_the_data_do_not_determine_is_infinite_in_a_batch(precision):
 
 
 @pytest.mark.slow
-def test_bounds_and_active_constraints_remove_their_directions():
-    """A multinomial's probabilities, of which one is fixed, and one presses against a bound."""
+def test_equal_bounds_and_active_constraints_remove_their_directions():
+    """A multinomial's probabilities, of which two are fixed."""
     counts = np.array([30.0, 50, 20, 40, 60])
-    lower, upper = np.array([0.01, 0.01, 0.01, 0.2, 0.01]), np.array([1, 1, 1, 0.2, 0.25])
+    lower, upper = np.array([0.01, 0.01, 0.01, 0.2, 0.25]), np.array([1, 1, 1, 0.2, 0.25])
     rows = [Constraint(jnp.sum, 1, 1), Constraint(lambda p: p[0], upper=0.9)]
     result = minimize(
         lambda p: -counts @ jnp.log(p),
@@ -74,15 +74,22 @@ def test_bounds_and_active_constraints_remove_their_directions():
     assert_allclose(result.covariance, scipy.linalg.block_diag(expected, 0, 0), atol=1e-10)
 
 
-@pytest.mark.parametrize("sides", [(0.5, 0.5), (0.6, 9)])
-def test_a_parameter_of_a_fit_that_a_bound_holds_has_no_error_and_adds_none(sides):
-    lower, upper = ([far, far, side] for far, side in zip((-9.0, 9.0), sides, strict=True))
+def test_a_fixed_parameter_of_a_fit_has_no_error_and_adds_none():
+    lower, upper = [-9.0, -9.0, 0.5], [9.0, 9.0, 0.5]
     result = least_squares(
         lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] - Y, np.ones(3), lower=lower, upper=upper
     )
-    _, expected = scipy.optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t) + sides[0], T, Y)
+    _, expected = scipy.optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t) + 0.5, T, Y)
     assert_allclose(result.covariance, scipy.linalg.block_diag(expected, 0), rtol=1e-3)
-    assert f"x[2] = {sides[0]} ± 0\n" in str(result)
+    assert "x[2] = 0.5 ± 0\n" in str(result)
+
+
+@pytest.mark.slow
+def test_a_bound_that_fixes_nothing_is_ignored():
+    A = np.array([[2.0, 1], [1, 3]])
+    result = minimize(lambda x: x @ A @ x / 2 + x[0] - x[1], np.ones(2), lower=0, covariance=True)
+    assert result.x[0] == 0
+    assert_allclose(result.covariance, np.linalg.inv(A))
 
 
 def test_errors_need_the_option_and_few_enough_unknowns():

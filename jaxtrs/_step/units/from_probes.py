@@ -56,7 +56,7 @@ def plan(
         tries=jnp.where(is_retried, probe.tries + 1, 0),
     )
     # The first probe moves all variables alike, so it takes a second to prove a unit too short.
-    is_in_doubt = rescales | jnp.where(is_opening, probe.directions < 2, found.has_slope)
+    is_in_doubt = rescales | (probe.directions < 2) | (~is_opening & found.has_slope)
     is_settled = found.is_settled | ~is_in_doubt
     is_last = ~is_retried & (~is_read | is_settled | (probe.directions >= _MOST_PROBES))
     is_done = is_known | jnp.where(is_first, is_opening & ~_is_uneven(run), is_last)

@@ -161,8 +161,7 @@ def least_squares(
             if found
             else {}
         )
-        is_fixed = ~box.is_free | (found is not None and found.pressed)
-        return LeastSquaresResult(**_describe(engine, threads), **tangents, _is_fixed=is_fixed)
+        return LeastSquaresResult(**_describe(engine, threads), **tangents, _is_fixed=~box.is_free)
 
 
 def _restart_count(restarts: int | None, starts: np.ndarray, rows: Rows) -> int:

@@ -30,7 +30,6 @@ class Findings(NamedTuple):
     normals: np.ndarray  # the active constraints' gradients by x
     slope_error: float  # relative, in that Jacobian
     idle: np.ndarray  # the variables that have no effect
-    pressed: np.ndarray  # those that a bound holds back
 
 
 class LocalSearch:
@@ -126,10 +125,10 @@ class LocalSearch:
         """Call once it has converged."""
         region, box = self._region, self._region.space.box
         multipliers, normals = np.zeros(len(region.row_values)), np.zeros((0, len(region.x)))
-        (idle, pressed), jacobian = np.zeros((2, len(region.x)), bool), None
+        idle, jacobian = np.zeros(len(region.x), bool), None
         if not region.space.size:
-            return Findings(multipliers + np.nan, None, normals, 0.0, idle, pressed)
-        idle[box.is_free], pressed[box.is_free] = self._scale.idle, region.model.pressed
+            return Findings(multipliers + np.nan, None, normals, 0.0, idle)
+        idle[box.is_free] = self._scale.idle
         x_by_u = region.space.pull_back(np.ones(len(region.x)), region.x)  # it is diagonal
         u_by_x = (np.eye(len(idle))[box.is_free] * ~idle) / x_by_u[:, None]
         if region.rows:
@@ -137,9 +136,7 @@ class LocalSearch:
             normals = region.model.slopes[active_sides(region, self._pricing).any(axis=0)] @ u_by_x
         if region.model.hessian.is_of_squares:
             jacobian = np.linalg.qr(region.model.tangent()[1], mode="r") @ u_by_x
-        return Findings(
-            multipliers, jacobian, normals, region.model.slope_error, idle, pressed & ~idle
-        )
+        return Findings(multipliers, jacobian, normals, region.model.slope_error, idle)
 
 
 def _is_flat(region: Region) -> bool:
