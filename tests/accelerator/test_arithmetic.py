@@ -84,6 +84,10 @@ def test_the_optax_adapter_stays_at_its_answer():
         assert state.status == Status.CONVERGED and (x == history[-1][0]).all()
 
 
+# Rounding x changes f by as much as a move of 6e-4 along the valley. The shift is 4e-3 at least.
+ALONG_VALLEY = 1e-3
+
+
 def shifted_valleys():
     """The data of an objective before and after a change that is smaller than its rounding."""
     for seed in range(5):
@@ -103,7 +107,7 @@ def test_a_warm_start_does_not_take_a_slight_change_for_rounding(wrap):
     for before, after in shifted_valleys():
         result = resume(minimize(valley, np.ones(6, f32), before).state, after)
         assert result.success
-        assert_allclose(result.x, after[1], atol=1e-4)
+        assert_allclose(result.x, after[1], atol=ALONG_VALLEY)
 
 
 @pytest.mark.slow
@@ -124,7 +128,7 @@ def test_the_optax_adapter_does_not_take_a_slight_change_for_rounding():
             for _ in range(300):
                 x, state = update(x, state, A, centre)
             assert state.status == Status.CONVERGED
-            assert_allclose(x, centre, atol=1e-4)
+            assert_allclose(x, centre, atol=ALONG_VALLEY)
 
 
 def keeping_subnormals(x):
