@@ -24,6 +24,7 @@ _WORTH_RESCALING = 10  # a unit must be this much too short before the user's is
 _FAR_OFF = 1e4  # the same at the opening, for a self-scaled model
 _MOST_PROBES, _MOST_TRIES, _SHORTER = 4, 6, 1 / 8
 _FAR_MORE = 4
+_LITTLE = 0.01  # of f
 _CANCELLATION = 64  # how much more than its usual rounding error f may have
 
 
@@ -56,7 +57,8 @@ def plan(
         tries=jnp.where(is_retried, probe.tries + 1, 0),
     )
     # The first probe moves all variables alike, so it takes a second to prove a unit too short.
-    is_in_doubt = rescales | (probe.directions < 2) | (~is_opening & found.has_slope)
+    is_first_of_two = (probe.directions < 2) & (is_opening | ~_has_fading_variable(found, run))
+    is_in_doubt = rescales | is_first_of_two | (~is_opening & found.has_slope)
     is_settled = found.is_settled | ~is_in_doubt
     is_last = ~is_retried & (~is_read | is_settled | (probe.directions >= _MOST_PROBES))
     is_done = is_known | jnp.where(is_first, is_opening & ~_is_uneven(run), is_last)
@@ -78,6 +80,18 @@ def plan(
 def _read(settings: Settings, report: Report, run: Run) -> Reading:
     s, z = vectors.subtract(run.probed, run.here.x), vectors.subtract(report.grad, run.here.grad)
     return read(settings, run, s, settings.method.gradient_change(run, s, z))
+
+
+def _has_fading_variable(found: Reading, run: Run) -> Array:
+    """Whether one has come far, and now matters little. A longer probe would hide that."""
+
+    def is_fading(x: Array, start: Array, s: Array, z: Array) -> Array:
+        way = abs(x - start)
+        is_weak = abs(z) * way * way < _LITTLE * abs(run.here.value) * abs(s)
+        return (2 * way > abs(start)) & is_weak
+
+    fading = vectors.each(is_fading, run.here.x, run.start, found.step, found.change)
+    return ~vectors.is_zero(fading)
 
 
 def _is_worth_rescaling(settings: Settings, found: Reading, run: Run) -> Array:
